@@ -118,13 +118,24 @@ func Parse(raw []byte) (*File, error) {
 		}
 	}
 	if len(f.Elements) == 0 {
-		notes := f.Warnings(time.Time{})
-		if len(notes) == 0 {
-			notes = []string{"expected TLE lines, or OMM as JSON, CSV or XML"}
-		}
-		return nil, errors.New("no usable element set: " + strings.Join(notes[:min(len(notes), 3)], "; "))
+		return nil, errors.New("no usable element set: " + f.whyEmpty(text))
 	}
 	return f, nil
+}
+
+var kvnHeader = regexp.MustCompile(`(?m)^\s*CCSDS_OMM_VERS\s*=`)
+
+// whyEmpty prefers a fault of the whole file to those of its first lines, which follow from it.
+func (f *File) whyEmpty(text string) string {
+	switch notes := f.Warnings(time.Time{}); {
+	case strings.HasPrefix(strings.TrimSpace(text), "```"):
+		return "the file begins with a Markdown fence; remove the lines with ```"
+	case kvnHeader.MatchString(text):
+		return "the file is OMM in KVN; get it as JSON, CSV or XML"
+	case len(notes) > 0:
+		return strings.Join(notes[:min(len(notes), 3)], "; ")
+	}
+	return "the file has no records; expected TLE lines, or OMM as JSON, CSV or XML"
 }
 
 // add takes the record that starts on a line, or the error from reading it.

@@ -124,6 +124,18 @@ func TestNothingUsableIsAnError(t *testing.T) {
 	}
 }
 
+func TestAFaultOfTheWholeFileIsNamed(t *testing.T) {
+	for text, want := range map[string]string{
+		"```json\n" + sample(t, "json") + "```\n":     "Markdown fence",
+		"CCSDS_OMM_VERS = 2.0\nMEAN_MOTION = 15.05\n": "KVN",
+		"EPOCH,MEAN_MOTION\n":                         "no records",
+	} {
+		if _, err := Parse([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}
+
 func TestPublishedFiles(t *testing.T) {
 	for name, want := range map[string][2]int{
 		"tle/starlink.tle": {10778, 0}, "tle/active.tle": {15326, 800}, "tle/resource.tle": {166, 1},
