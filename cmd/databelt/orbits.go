@@ -42,6 +42,9 @@ with a warning. It is an error if none is left.`,
   databelt orbits stations.json --at 2026-07-24T12:00:00Z --json`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := refuseEmpty(cmd, "at"); err != nil {
+				return err
+			}
 			at, err := parseAt(when)
 			if err != nil {
 				return badInput(err)

@@ -43,13 +43,16 @@ first byte to the consumer's last: the state is stored on the elected node, then
 read from there. Without --to it places every Trigger, for a workflow that starts
 on --from, and says why each other node was refused.
 
-A missed SLO is a result and exits with 0. If no route leads to the subscriber,
-or no node can take a step, plan exits with 1.`,
+A missed SLO is a result and exits with 0. If no route carries the whole state to
+the subscriber, or no node can take a step, plan exits with 1.`,
 		Example: `  databelt plan -f topology.yaml --from edge --to cloud --size 10MB
   databelt plan -f topology.yaml --from edge --to cloud --size 64KiB --slo 60ms --policy path --json
   databelt plan -f topology.yaml -f workflow.yaml --from edge --size 2MB --at 2026-07-24T12:00:00Z`,
 		RunE: func(cmd *cobra.Command, more []string) error {
 			flags.paths = append(flags.paths, more...)
+			if err := refuseEmpty(cmd, "to", "slo", "at"); err != nil {
+				return err
+			}
 			if flags.to == "" && cmd.Flags().Changed("policy") {
 				return badInput(errors.New("--policy is for one handoff, so it needs --to"))
 			}
@@ -142,13 +145,26 @@ func printWarnings(stderr io.Writer, warnings []string) {
 
 func (f *planFlags) elect(w io.Writer, q *planQuestion) error {
 	decision := q.snapshot.Compute(q.request)
-	if !decision.Reachable && decision.Arrive.IsZero() {
-		return fmt.Errorf("no route leads from %s to %s, so the state would wait on %s: %s", f.from, f.to, decision.Node, decision.Reason)
+	if !arrives(decision) {
+		return q.explainNoRoute(decision)
 	}
 	if f.asJSON {
 		return printJSON(w, electionJSON(q.request, decision))
 	}
 	return printElection(w, q.snapshot, q.request, decision)
+}
+
+func arrives(d placement.Decision) bool { return d.Reachable || !d.Arrive.IsZero() }
+
+// explainNoRoute asks again for a piece of the state, as a node does before it gives up.
+func (q *planQuestion) explainNoRoute(whole placement.Decision) error {
+	r := q.request
+	piece := q.snapshot.Compute(placement.Request{Source: r.Source, Subscriber: r.Subscriber, Margin: r.Margin})
+	if !arrives(piece) {
+		return fmt.Errorf("no route leads from %s to %s, so the state would wait on %s: %s", r.Source, r.Subscriber, whole.Node, whole.Reason)
+	}
+	return fmt.Errorf("no route from %s to %s stays up long enough for %s: a node would send it in pieces, and plan cannot tell when the last would arrive",
+		r.Source, r.Subscriber, units.FormatSize(r.Size))
 }
 
 func electionJSON(request placement.Request, d placement.Decision) any {

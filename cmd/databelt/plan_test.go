@@ -78,10 +78,21 @@ func TestPlanMessages(t *testing.T) {
 		{"--to cloud --size 1MB --policy best", 2, "--policy"},
 		{"--to cloud --size 1MB --at 1/2/26", 2, "--at"},
 		{"--to cloud", 2, "size"},
+		{"--to= --size 1MB", 2, "--to is empty"},
+		{"--to cloud --size 1MB --at=", 2, "--at is empty"},
 	} {
 		code, stdout, stderr := runOnFile(t, planTopology, "plan -f FILE --from edge "+c.flags)
 		if code != c.code || !strings.Contains(stdout+stderr, c.want) {
 			t.Errorf("%s: exit %d with %s%s, want %d with %s", c.flags, code, stdout, stderr, c.code, c.want)
+		}
+	}
+}
+
+func TestPlanTellsShortContactsFromNone(t *testing.T) {
+	for at, want := range map[string]string{"2026-07-24T11:50": "in pieces", "2026-07-25": "no route leads"} {
+		code, _, stderr := runOnFile(t, "", "plan -f "+orbitSamples+"passes.yaml --from edge --to cloud --size 5GB --at "+at)
+		if code != 1 || !strings.Contains(stderr, want) {
+			t.Errorf("at %s: exit %d with %s, want 1 with %s", at, code, stderr, want)
 		}
 	}
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -60,7 +61,7 @@ takes a real one. -f takes your own Topology, and your Triggers if it finds any.
 	flags.StringVar(&f.duration, "duration", "1h", "the time within which the workflows start")
 	flags.IntVar(&f.workflows, "workflows", 200, "how many workflows start")
 	flags.StringVar(&f.size, "size", "2MB", "the size of each state")
-	flags.StringVar(&f.slo, "slo", "", "the handoff time to meet at every step (default: the Triggers' own, or 60ms)")
+	flags.StringVar(&f.slo, "slo", "", "the handoff time to meet at every step (default: the Triggers' own; 60ms for the flood workflow)")
 	flags.StringSliceVar(&f.policies, "policy", []string{"successor", "path", "random", "central"}, "the policies, each run with the first scheduler")
 	flags.StringSliceVar(&f.schedulers, "scheduler", schedulerNames(), "the schedulers, each run with the first policy")
 	flags.Uint64Var(&f.seed, "seed", 1, "decides the start times and every draw")
@@ -80,6 +81,10 @@ func schedulerNames() (names []string) {
 }
 
 func (f *simulateFlags) run(cmd *cobra.Command) error {
+	// An unset shell variable must not pass for the made-up constellation.
+	if err := refuseEmpty(cmd, "tle", "radar-tle", "radar", "at", "slo", "charts"); err != nil {
+		return err
+	}
 	scenario, err := f.scenario(cmd.ErrOrStderr())
 	if err == nil && f.charts != "" {
 		err = flagError("charts", os.MkdirAll(f.charts, 0o755))
@@ -190,6 +195,9 @@ func (f *simulateFlags) read(at time.Time) (doc *routes.Document, warnings []str
 		}
 		radar = radar[:1]
 		fleet = slices.DeleteFunc(fleet, func(e orbit.Elements) bool { return e.Catalog == radar[0].Catalog })
+		if f.tle != "" && len(fleet) == 0 {
+			return nil, nil, fmt.Errorf("--tle: %s has no satellite but the radar; give it as --radar-tle", f.tle)
+		}
 	}
 	return &routes.Document{Topology: simulate.Valley(fleet, radar, f.minElevation)}, warnings, nil
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -46,10 +47,21 @@ func TestSimulateRefusesBadInput(t *testing.T) {
 	for flags, want := range map[string]string{
 		"--workflows 0": "from 1 to", "--duration 8d": "at most 7d", "--scheduler firstfit": `"first-fit"`, "--size 2Mb": "--size",
 		"--tle FILE": "no usable element set", "--radar x": "--radar-tle", "--from dron": `no node "dron"`, "--min-elevation NaN": "elevation",
-		"--charts FILE": "--charts", "-f FILE --tle FILE": "none of the others",
+		"--charts FILE": "--charts", "-f FILE --tle FILE": "none of the others", "--tle=": "--tle is empty", "--charts=": "--charts is empty",
 	} {
 		if code, _, stderr := runOnFile(t, "rubbish", "simulate "+flags); code != 2 || !strings.Contains(stderr, want) {
 			t.Errorf("%s: exit %d, %s", flags, code, stderr)
 		}
+	}
+}
+
+func TestSimulateNeedsMoreThanTheRadar(t *testing.T) {
+	both, err := os.ReadFile(orbitSamples + "made-up.tle")
+	if err != nil {
+		t.Fatal(err)
+	}
+	first, _, _ := strings.Cut(string(both), "DEMO-2")
+	if code, _, stderr := runOnFile(t, first, "simulate --tle FILE --radar DEMO-1"); code != 2 || !strings.Contains(stderr, "no satellite but the radar") {
+		t.Errorf("exit %d, %s", code, stderr)
 	}
 }
