@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 
 	"go.yaml.in/yaml/v3"
 
@@ -93,6 +94,8 @@ func (o *object) decodeStruct(node *yaml.Node, field string, target reflect.Valu
 	refusedBefore := len(o.refused)
 	o.eachEntry(node, fieldOf, func(key, value *yaml.Node, field string) {
 		switch i := slices.Index(names, key.Value); {
+		case i < 0 && strings.ContainsFunc(key.Value, isOddSpace):
+			o.refuse(key, field, "%+.80q has a character that only looks like a space; type plain spaces in its place", key.Value)
 		case i < 0 && isFilter:
 			o.refuse(key, field, "unknown filter dialect%s", eventing.Choices(key.Value, names...))
 		case i < 0:
@@ -111,6 +114,9 @@ func (o *object) decodeStruct(node *yaml.Node, field string, target reflect.Valu
 		o.refused[field] = true
 	}
 }
+
+// isOddSpace finds the spaces of text that was copied from a web page or a chat.
+func isOddSpace(r rune) bool { return r != ' ' && unicode.Is(unicode.Zs, r) }
 
 // eachEntry visits a mapping's entries, and refuses keys that are repeated.
 func (o *object) eachEntry(node *yaml.Node, fieldOf func(key string) string, visit func(key, value *yaml.Node, field string)) {

@@ -163,6 +163,8 @@ func TestEachFaultGivesOneError(t *testing.T) {
 		{knativeObject("Ｂｒｏｋｅｒ", "name: c", ""), "is not a kind"},
 		{knativeObject("Broker", "", "") + knativeObject("Trigger", "name: t", "broker: c, "+subscriber), "metadata.name: a name is required"},
 		{"a:\u00a0b\nc: d\n", ":6: not valid YAML: mapping values are not allowed in this context; the line has a no-break space"},
+		{trigger("t", subscriber+", \u00a0delivery: {}"), `"\u00a0delivery" has a character that only looks like a space`},
+		{trigger("t", subscriber+", "+strings.Repeat("x", 2*maxPartLength)+": 1"), "xx…: unknown field"},
 		{"- a\n", ":6: expected an object"},
 		{"a:\n\tb: c\n", ":7: not valid YAML: the line is indented with a tab"},
 		{"a: b\nc: \x01\n", ":7: not valid YAML"},
@@ -312,7 +314,7 @@ func FuzzLoad(f *testing.F) {
 		if (doc == nil) == (err == nil) {
 			t.Fatalf("document %v with error %v", doc, err)
 		}
-		if shown := fmt.Sprint(warnings, err); strings.ContainsFunc(shown, func(r rune) bool { return r != '\n' && !unicode.IsPrint(r) }) {
+		if shown := fmt.Sprint(warnings, err); strings.ContainsFunc(shown, func(r rune) bool { return r != '\n' && !unicode.IsGraphic(r) }) {
 			t.Fatalf("control characters in %q", shown)
 		}
 	})

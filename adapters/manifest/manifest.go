@@ -89,5 +89,5 @@ func conclude(doc *routes.Document, r *report) (*routes.Document, []string, erro
 }
 
 func absent(what string, paths []string) error {
-	return fmt.Errorf("there is no %s in %s", what, printable(strings.Join(paths, ", ")))
+	return fmt.Errorf("there is no %s in %s", what, shown(strings.Join(paths, ", ")))
 }

@@ -8,7 +8,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
+
+	"databelt.dev/databelt/internal/redact"
 )
 
 const (
@@ -51,7 +52,7 @@ func (f *findings) add(path string, line int, parts ...string) {
 	text := position(path, line)
 	for _, part := range parts {
 		if part != "" {
-			text += ": " + printable(part)
+			text += ": " + shown(part)
 		}
 	}
 	f.listed = append(f.listed, finding{path, line, text})
@@ -92,23 +93,13 @@ func (r *report) err() error {
 
 func position(path string, line int) string {
 	if line == 0 {
-		return printable(path)
+		return shown(path)
 	}
-	return printable(path) + ":" + strconv.Itoa(line)
+	return shown(path) + ":" + strconv.Itoa(line)
 }
 
-// printable escapes what a terminal or a log would act on.
-func printable(text string) string {
-	var out strings.Builder
-	for _, r := range text {
-		switch {
-		case out.Len() >= maxPartLength:
-			return out.String() + "…"
-		case unicode.IsPrint(r):
-			out.WriteRune(r)
-		default:
-			out.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
-		}
-	}
-	return out.String()
+// shown makes a piece of a message safe and short. It is clipped before it is
+// escaped as well, since a key may be as long as its file.
+func shown(text string) string {
+	return redact.Clip(redact.Printable(redact.Clip(text, maxPartLength)), maxPartLength)
 }
