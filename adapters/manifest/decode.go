@@ -79,12 +79,39 @@ func (o *object) decodeMap(node *yaml.Node, field string, target reflect.Value) 
 	o.eachEntry(node, func(key string) string { return field + "[" + key + "]" }, func(key, value *yaml.Node, field string) {
 		element := reflect.New(target.Type().Elem()).Elem()
 		if value.Kind != yaml.ScalarNode && element.Kind() == reflect.String {
-			o.refuse(value, field, `expected text, found %s; write it in quotes, and a list as "a,b"`, shapes[value.Kind])
+			o.refuse(value, field, "expected text, found %s; %s", shapes[value.Kind], textAdvice(value, field))
 			return
 		}
 		o.decodeRequired(value, field, element)
 		target.SetMapIndex(reflect.ValueOf(key.Value), element)
 	})
+}
+
+// textAdvice says what to write in place of a list or a mapping. Commas make a
+// list only in an annotation: a filter would compare them, and pass nothing.
+func textAdvice(value *yaml.Node, field string) string {
+	switch {
+	case value.Kind != yaml.SequenceNode:
+		return "write it in quotes"
+	case strings.HasPrefix(field, "metadata."):
+		return `write it as "a,b"`
+	}
+	return "to pass any of several values, use spec.filters with an entry for each under any"
+}
+
+// synonyms are words for a field that its spelling would not lead to. Latitude
+// is nearest to altitude.
+var synonyms = map[string]string{"latitude": "lat", "longitude": "lon", "long": "lon", "lng": "lon", "retries": "retry"}
+
+func (o *object) refuseUnknownField(mapping, key *yaml.Node, fieldOf func(key string) string, names []string) {
+	word := key.Value
+	if synonym := synonyms[strings.ToLower(word)]; slices.Contains(names, synonym) {
+		word = synonym
+	}
+	o.refuse(key, fieldOf(key.Value), "unknown field%s", eventing.Choices(word, names...))
+	if meant, found := eventing.Nearest(word, names...); found && !o.report.errors.full() && child(mapping, meant) == nil {
+		o.refused[fieldOf(meant)] = true
+	}
 }
 
 func (o *object) decodeStruct(node *yaml.Node, field string, target reflect.Value) {
@@ -99,10 +126,7 @@ func (o *object) decodeStruct(node *yaml.Node, field string, target reflect.Valu
 		case i < 0 && isFilter:
 			o.refuse(key, field, "unknown filter dialect%s", eventing.Choices(key.Value, names...))
 		case i < 0:
-			o.refuse(key, field, "unknown field%s", eventing.Choices(key.Value, names...))
-			if meant, found := eventing.Nearest(key.Value, names...); found && !o.report.errors.full() && child(node, meant) == nil {
-				o.refused[fieldOf(meant)] = true
-			}
+			o.refuseUnknownField(node, key, fieldOf, names)
 		case isFilter && value.Kind == yaml.ScalarNode && text(value) == "":
 			o.refuse(key, field, "it has no value")
 		default:

@@ -54,7 +54,12 @@ func listFiles(paths []string) ([]file, error) {
 
 func listPath(path string) ([]file, error) {
 	info, err := os.Stat(path)
-	if err != nil {
+	switch {
+	case path == "":
+		return nil, errors.New("the name of a manifest file or folder is empty")
+	case err != nil && path == "-":
+		return nil, errors.New("- does not stand for standard input here; name a manifest file or folder")
+	case err != nil:
 		return nil, fileError(path, err)
 	}
 	if !info.IsDir() {

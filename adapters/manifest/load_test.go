@@ -143,7 +143,11 @@ func TestEachFaultGivesOneError(t *testing.T) {
 		{knativeObject("Trigger", "name: t", subscriber), "spec.broker: a name is required"},
 		{knativeObject("Trigger", "name: t", "brokerRef: {name: b}, "+subscriber), "spec.brokerRef: it is not supported"},
 		{trigger("t, annotations: {\n  a: b,\n  databelt.dev/slo: soon}", subscriber), ":10: Trigger default/t: metadata.annotations[databelt.dev/slo]: "},
-		{trigger("t, annotations: {databelt.dev/emits: [a, b]}", subscriber), "expected text, found a list"},
+		{trigger("t, annotations: {databelt.dev/emits: [a, b]}", subscriber), `expected text, found a list; write it as "a,b"`},
+		{trigger("t", subscriber+", filter: {attributes: {type: [a, b]}}"), "found a list; to pass any of several values, use spec.filters"},
+		{trigger("t", subscriber+", delivery: {retries: 3}"), `did you mean "retry"?`},
+		{topology("nodes: [{name: a, position: {latitude: 1, lon: 2}}]"), `position.latitude: unknown field; did you mean "lat"?`},
+		{topology("nodes: [{name: a}],\nhorizon: 8d"), ":10: Topology t: spec.horizon: "},
 		{trigger("t", subscriber+", filter: {attributes: {type: }}"), "spec.filter.attributes[type]: it has no value"},
 		{trigger("t", subscriber+", filters: [{exatc: {a: b}}]"), `spec.filters[0].exatc: unknown filter dialect; did you mean "exact"?`},
 		{trigger("t", subscriber+", filters: [{exact: {a: b}, not: }]"), "spec.filters[0].not: it has no value"},
@@ -191,6 +195,15 @@ func TestEachFaultGivesOneError(t *testing.T) {
 		doc, _, err := loadText(broker + c[0])
 		if message := fmt.Sprint(err); doc != nil || !strings.HasPrefix(message, "m.yaml:") || !strings.Contains(message, c[1]) {
 			t.Errorf("%.200s\ngave %v\nwant %s", c[0], err, c[1])
+		}
+	}
+}
+
+func TestZoneOffsetsNeedNoColon(t *testing.T) {
+	want := time.Date(2026, 7, 24, 10, 0, 0, 0, time.UTC)
+	for _, text := range []string{"2026-07-24T12:00:00+02:00", "2026-07-24T12:00:00+0200"} {
+		if got, err := parseInstant(text); err != nil || !got.Equal(want) {
+			t.Errorf("%s gave %v, %v", text, got, err)
 		}
 	}
 }
@@ -259,6 +272,8 @@ func TestPaths(t *testing.T) {
 	load := func(paths ...string) error { _, _, err := Load(paths); return err }
 	expectError("there is no Broker of class Databelt in "+folder, load(folder))
 	expectError("no manifest", load())
+	expectError("is empty", load(""))
+	expectError("standard input", load("-"))
 	expectError("gone.yaml: no such file", load(folder, "gone.yaml"))
 
 	write(t, filepath.Join(folder, "B.YML"), broker)

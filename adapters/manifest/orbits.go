@@ -187,6 +187,9 @@ func blame(topology placement.Topology, err error) string {
 	if i := slices.IndexFunc(topology.Constellations, func(c placement.Constellation) bool { return about("constellation", c.Name) }); i >= 0 {
 		return fmt.Sprintf("spec.constellations[%d]", i)
 	}
+	if strings.HasPrefix(err.Error(), "horizon") {
+		return "spec.horizon"
+	}
 	return "spec"
 }
 

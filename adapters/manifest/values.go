@@ -59,7 +59,12 @@ func parseInto[T any](target *T, text []byte, parse func(string) (T, error)) (er
 
 // parseInstant demands a zone, since nodes in different ones read the same file.
 func parseInstant(text string) (time.Time, error) {
-	at, err := time.Parse(time.RFC3339, strings.Replace(strings.ToUpper(strings.TrimSpace(text)), " ", "T", 1))
+	clean := strings.Replace(strings.ToUpper(strings.TrimSpace(text)), " ", "T", 1)
+	at, err := time.Parse(time.RFC3339, clean)
+	if err != nil {
+		// The %z of strftime has no colon.
+		at, err = time.Parse("2006-01-02T15:04:05Z0700", clean)
+	}
 	if at = at.UTC(); err != nil || at.Year() < 1900 || at.Year() > 9999 {
 		return time.Time{}, fmt.Errorf("%.80q is not a time with a zone, such as 2026-07-24T12:00:00Z", text)
 	}
