@@ -152,6 +152,8 @@ func TestEachFaultGivesOneError(t *testing.T) {
 		{trigger("t", subscriber+", filters: [{exatc: {a: b}}]"), `spec.filters[0].exatc: unknown filter dialect; did you mean "exact"?`},
 		{trigger("t", subscriber+", filters: [{exact: {a: b}, not: }]"), "spec.filters[0].not: it has no value"},
 		{trigger("t", subscriber+", filters: [\n{cesql: 'true'},\n{any: []}]"), ":11: Trigger default/t: spec.filters[1].any: "},
+		{trigger("t", subscriber+", filters: [{cesql: type = a.b}]"), "column 9: unexpected character '.'; text needs quotes"},
+		{trigger("t", subscriber+", filters: [{cesql: type = ‘a’}]"), "straight quotes"},
 		{trigger("t", subscriber+", delivery: {retry: 2.5}"), "spec.delivery.retry: \"2.5\" is not a whole number"},
 		{trigger("t", subscriber+", delivery: {retry: 010}"), "octal"},
 		{trigger("t", "subscriber: {ref: {apiVersion: flows.knative.dev/v1, kind: Sequence, name: s}}"), "only a cluster can resolve a Sequence"},

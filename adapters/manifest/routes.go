@@ -32,7 +32,7 @@ func addRoutes(doc *routes.Document, brokers, triggers []*object, r *report) {
 		}
 		var broker eventing.Broker
 		broker.Metadata, broker.Spec = decodeObject[eventing.BrokerSpec](o)
-		warnAboutLabels(o)
+		warnAboutMetadata(o)
 		parent, errs := eventing.TranslateBroker(&broker, eventing.Resolved{DeadLetterSink: set.sink(o, broker.Spec.Delivery)}, nodes)
 		o.failAll(errs)
 		set.parents[o.id()] = parent
@@ -80,10 +80,7 @@ func (s brokerSet) translateTrigger(o *object, nodes eventing.Nodes, r *report) 
 
 	var trigger eventing.Trigger
 	trigger.Metadata, trigger.Spec = decodeObject[eventing.TriggerSpec](o)
-	warnAboutLabels(o)
-	if spec := trigger.Spec; len(spec.Filters) > 0 && spec.Filter != nil && len(spec.Filter.Attributes) > 0 {
-		o.warn("spec.filter", "ignored, because spec.filters replaces it")
-	}
+	warnAboutMetadata(o)
 	resolved := eventing.Resolved{
 		Subscriber:     s.resolve(o, eventing.SubscriberField, &trigger.Spec.Subscriber),
 		DeadLetterSink: s.sink(o, trigger.Spec.Delivery),
@@ -99,6 +96,7 @@ func (s brokerSet) translateTrigger(o *object, nodes eventing.Nodes, r *report) 
 	}
 	translated, errs := eventing.TranslateTrigger(&trigger, parent, resolved, nodes)
 	o.failAll(errs)
+	warnAboutFilter(o, translated.Filter)
 	return translated, true
 }
 
@@ -117,12 +115,4 @@ func (s brokerSet) suggest(namespace, name string) string {
 		}
 	}
 	return eventing.DidYouMean(name, neighbours...)
-}
-
-func warnAboutLabels(o *object) {
-	for key := range entries(child(o.root, "metadata", "labels")) {
-		if strings.HasPrefix(key.Value, eventing.Domain+"/") || key.Value == eventing.ClassAnnotation {
-			o.warn("metadata.labels["+key.Value+"]", "ignored, because it is a label; move it to metadata.annotations")
-		}
-	}
 }

@@ -60,7 +60,17 @@ func lexToken(source string, start int) (token, error) {
 		}
 	}
 	found, _ := utf8.DecodeRuneInString(rest)
-	return token{}, errorAt(source, start, ParseError, fmt.Sprintf("unexpected character %q", found))
+	return token{}, errorAt(source, start, ParseError, fmt.Sprintf("unexpected character %q%s", found, usualCause(found)))
+}
+
+func usualCause(unexpected rune) string {
+	switch {
+	case unexpected == '.':
+		return "; text needs quotes, numbers are whole, and an event's data cannot be read"
+	case strings.ContainsRune("‘’“”`", unexpected):
+		return `; put text in straight quotes, ' or "`
+	}
+	return ""
 }
 
 func lexWord(source string, start int) token {

@@ -146,3 +146,18 @@ func checkAnnotationKey(key string) error {
 	}
 	return fmt.Errorf("unknown annotation%s", Choices(name, names...))
 }
+
+// MeantAnnotation returns the annotation that a key would be but for its prefix.
+// Such a key may be another tool's, so it is ignored and not refused.
+func MeantAnnotation(key string) (string, bool) {
+	if strings.HasPrefix(key, prefix) || checkAnnotationKey(key) != nil {
+		return "", false
+	}
+	key = strings.ToLower(key)
+	for _, a := range annotations {
+		if before, found := strings.CutSuffix(key, a.name); found && (before == "" || strings.Contains(before, "databelt")) {
+			return prefix + a.name, true
+		}
+	}
+	return "", false
+}
