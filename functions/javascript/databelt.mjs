@@ -14,9 +14,12 @@ import { buffer } from "node:stream/consumers";
 
 /**
  * An event to emit: its attributes, and its data if it has any. `type` is
- * required; `id`, `source` and `causationid` have defaults.
- * @typedef {{ type: string, data?: Uint8Array | string, [attribute: string]: Uint8Array | string | undefined }} Event
+ * required; `id`, `source` and `causationid` have defaults. An attribute that is
+ * null or undefined is left out.
+ * @typedef {{ type: string, data?: Uint8Array | string, [attribute: string]: Value }} Event
  */
+
+/** @typedef {Uint8Array | string | number | boolean | Date | URL | null | undefined} Value */
 
 /**
  * A named state, or a joined event's data. `key` is the `stateparent` for its next version.
@@ -224,20 +227,37 @@ function parameter(header, wanted) {
  * @param {Record<string, string>} defaults
  * @returns {Message}
  */
-function encode({ data, ...attributes }, defaults) {
-  if (!attributes.type) throw new PermanentError("an emitted event needs a type");
+function encode(event, defaults) {
+  if (!event?.type) throw new PermanentError("an emitted event needs a type, as in { type, data }");
+  const { data, ...attributes } = event;
+  const given = Object.fromEntries(Object.entries(attributes).filter(([, value]) => value !== undefined && value !== null));
   /** @type {Record<string, string>} */
   const headers = {};
-  for (const [name, value] of Object.entries({ id: randomUUID(), ...defaults, ...attributes, specversion: "1.0" })) {
-    if (value === undefined) continue;
-    if (!/^[a-z0-9]+$/.test(name) || /\p{Cc}/u.test(String(value))) {
+  for (const [name, value] of Object.entries({ id: randomUUID(), ...defaults, ...given, specversion: "1.0" })) {
+    const text = attributeText(name, value);
+    if (!/^[a-z0-9]+$/.test(name) || /\p{Cc}/u.test(text)) {
       throw new PermanentError(`attribute ${JSON.stringify(name)}: want a name of a-z and 0-9, and no control characters`);
     }
-    headers[name === "datacontenttype" ? "content-type" : `ce-${name}`] = Buffer.from(String(value)).toString("latin1");
+    headers[name === "datacontenttype" ? "content-type" : `ce-${name}`] = Buffer.from(text).toString("latin1");
   }
   const bytes = typeof data === "string" ? Buffer.from(data) : (data ?? Buffer.alloc(0));
   if (!(bytes instanceof Uint8Array)) throw new PermanentError("an event's data must be a string or a Uint8Array");
   return { headers, body: Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength) };
+}
+
+/**
+ * @param {string} name
+ * @param {unknown} value
+ * @returns {string}
+ */
+function attributeText(name, value) {
+  if (value instanceof Date) return value.toISOString();
+  const text = String(value);
+  // An object with no text of its own would be sent as "[object Object]".
+  if (typeof value === "function" || (typeof value === "object" && text.includes("[object "))) {
+    throw new PermanentError(`attribute ${JSON.stringify(name)}: want text, a number or a Boolean, not an object`);
+  }
+  return text;
 }
 
 /**

@@ -39,11 +39,11 @@ class PermanentError(Exception):
 
 @dataclass
 class Event:
-    """An event to emit. Its id, source and causationid have defaults."""
+    """An event to emit. Its id, source and causationid have defaults. An attribute that is None is left out."""
 
     type: str
     data: bytes = b""
-    attributes: Mapping[str, str] = field(default_factory=dict)
+    attributes: Mapping[str, str | float | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Input:
             self._group = _read_group(self._delivered["fusionref"])
         return self._group.get(name)
 
-    def forward(self, type: str, attributes: Mapping[str, str] | None = None) -> Event:
+    def forward(self, type: str, attributes: Mapping[str, str | float | None] | None = None) -> Event:
         """Returns an event with this input's data. A state is passed on by reference."""
         kept = {name: self._delivered[name] for name in ("datacontenttype", "dataref") if name in self._delivered}
         return Event(type, self._body, {**kept, **(attributes or {})})
@@ -137,8 +137,7 @@ class _Call(BaseHTTPRequestHandler):
             given = Input(self.headers.items(), self._read_body())
             result = self.run(given) or []
             defaults = {"source": self.path.partition("?")[0], "causationid": given.attributes["id"]}
-            events = [result] if isinstance(result, Event) else result
-            status, headers, body = _reply([_encode(event, defaults) for event in events])
+            status, headers, body = _reply([_encode(event, defaults) for event in _listed(result)])
         except Exception as error:
             status = 400 if isinstance(error, PermanentError) else 500
             if status == 500:
@@ -209,18 +208,29 @@ def _disposition(headers: Message, parameter: str) -> str:
     return value if isinstance(value, str) else collapse_rfc2231_value(value)
 
 
-def _encode(event: Event, defaults: Mapping[str, str]) -> tuple[dict[str, str], bytes]:
+def _listed(result: object) -> Iterable[object]:
+    return result if isinstance(result, Iterable) and not isinstance(result, (str, bytes, dict)) else [result]
+
+
+def _encode(event: object, defaults: Mapping[str, str]) -> tuple[dict[str, str], bytes]:
     """Returns an event's headers and body in binary mode."""
+    if not isinstance(event, Event):
+        raise PermanentError(f"a function returns an Event, a list of them or None, not {type(event).__name__}")
     if not event.type:
         raise PermanentError("an emitted event needs a type")
     if not isinstance(event.data, (bytes, bytearray)):
         raise PermanentError("an event's data must be bytes")
-    attributes = {"id": str(uuid.uuid4()), **defaults, **event.attributes, "type": event.type, "specversion": "1.0"}
+    attributes: dict[str, object] = {"id": str(uuid.uuid4()), **defaults}
+    attributes.update({name: value for name, value in event.attributes.items() if value is not None})
+    attributes.update(type=event.type, specversion="1.0")
     headers = {}
     for name, value in attributes.items():
-        if not re.fullmatch("[a-z0-9]+", name) or re.search("[\x00-\x1f\x7f-\x9f]", value):
+        if not isinstance(value, (str, int, float)):
+            raise PermanentError(f"attribute {name!r}: want text, a number or a Boolean, not {type(value).__name__}")
+        text = value if isinstance(value, str) else str(value).lower()
+        if not re.fullmatch("[a-z0-9]+", name) or re.search("[\x00-\x1f\x7f-\x9f]", text):
             raise PermanentError(f"attribute {name!r}: want a name of a-z and 0-9, and no control characters")
-        headers["content-type" if name == "datacontenttype" else f"ce-{name}"] = value.encode().decode("latin-1")
+        headers["content-type" if name == "datacontenttype" else f"ce-{name}"] = text.encode().decode("latin-1")
     return headers, event.data
 
 

@@ -36,6 +36,15 @@ func TestHelpersBehindANode(t *testing.T) {
 				}
 			}
 		})
+		t.Run("attributes that are not text", func(t *testing.T) {
+			post(t, url, values{"type": "in.plain", "action": "typed", "workflowid": "typed"}, nil)
+			got := end.await(t, "typed", 1)[0]
+			for name, want := range (values{"subject": "", "count": "3", "urgent": "true", "time": "1970-01-01T00:00:00.000Z"}) {
+				if got.Get(name) != want {
+					t.Errorf("%s is %q, want %q", name, got.Get(name), want)
+				}
+			}
+		})
 		t.Run("grouped state", func(t *testing.T) {
 			post(t, url, values{"type": "scene", "statename": "scene/Süd", "workflowid": "publish"}, large)
 			end.await(t, "publish", 1)

@@ -54,6 +54,8 @@ func TestHelpersRefuseWrongStates(t *testing.T) {
 			{grouped("/cut"), 500, "cut short"},
 			{values{"action": "copy", "dataref": node.URL + "/gone"}, 200, ""},
 			{values{"action": "refuse"}, 400, "refused"},
+			{values{"action": "nested"}, 400, "want text, a number or a Boolean"},
+			{values{"action": "bare"}, 400, ""},
 			{values{"action": "copy", "id": ""}, 400, "ce-id is missing"},
 			{values{}, 202, ""},
 		} {

@@ -21,6 +21,12 @@ serve(async (input) => {
       const data = String(Number(old?.data ?? 0) + 1);
       return { type: "out.count", statename: "total", stateparent: old?.key ?? "none", data };
     }
+    case "typed":
+      return { type: "out.typed", id: undefined, subject: null, count: 3, urgent: true, time: new Date(0) };
+    case "nested":
+      return { type: "out.nested", place: { lat: 1 } };
+    case "bare":
+      return "text";
     case "refuse":
       throw new PermanentError("refused");
   }

@@ -17,6 +17,13 @@ def probe(given):
             old = given.named("total")
             data = str(int(old.data if old else 0) + 1).encode()
             return Event("out.count", data, {"statename": "total", "stateparent": old.key if old else "none"})
+        case "typed":
+            attributes = {"id": None, "subject": None, "count": 3, "urgent": True, "time": "1970-01-01T00:00:00.000Z"}
+            return Event("out.typed", attributes=attributes)
+        case "nested":
+            return Event("out.nested", attributes={"place": {"lat": 1}})
+        case "bare":
+            return "text"
         case "refuse":
             raise PermanentError("refused")
 
