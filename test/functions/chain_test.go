@@ -2,7 +2,10 @@ package functions_test
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"fmt"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strings"
@@ -11,6 +14,18 @@ import (
 	"databelt.dev/databelt/internal/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
+
+func TestPythonExampleReadsPastAProxy(t *testing.T) {
+	proxy := httptest.NewServer(http.NotFoundHandler())
+	defer proxy.Close()
+	step := startFunction(t, []string{"http_proxy=" + proxy.URL, "no_proxy=", "NO_PROXY="}, "python3", inRepository("functions/examples/python/function.py"))
+	node := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "state") }))
+	defer node.Close()
+	byKey := values{"type": "in", "dataref": node.URL, "statekey": "w:n:1", "statedigest": fmt.Sprintf("sha256:%x", sha256.Sum256([]byte("state")))}
+	if status, body := call(t, step.url, byKey, nil); status != http.StatusOK || body != "state" {
+		t.Errorf("got %d %q", status, body)
+	}
+}
 
 // The three examples, each behind its own node, all in processes of their own.
 func TestExamplesCarryRealFilesOverThreeNodes(t *testing.T) {

@@ -10,6 +10,9 @@ import urllib.request
 import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+# The node is near by, so a proxy from the environment would be the wrong way.
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
 
 class Step(BaseHTTPRequestHandler):
     def do_POST(self) -> None:
@@ -20,7 +23,7 @@ class Step(BaseHTTPRequestHandler):
         key = self.headers.get("ce-statekey")
         if key:
             # A large payload comes as a key, with a URL on this machine's node.
-            with urllib.request.urlopen(self.headers["ce-dataref"]) as state:
+            with DIRECT.open(self.headers["ce-dataref"]) as state:
                 data = state.read()
             if self.headers["ce-statedigest"] != "sha256:" + hashlib.sha256(data).hexdigest():
                 self.send_error(500, "the state does not match its digest")
