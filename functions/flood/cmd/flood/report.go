@@ -2,8 +2,10 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
+	"os"
 	"strings"
 	"sync"
 
@@ -18,6 +20,21 @@ type reporter struct {
 	folder   string
 	// mu keeps the files of one report together.
 	mu sync.Mutex
+}
+
+// checkFolder finds at the start what would else fail each report, out of sight.
+func (r *reporter) checkFolder() error {
+	if r.folder == "" {
+		return nil
+	}
+	if err := os.MkdirAll(r.folder, 0o755); err != nil {
+		return fmt.Errorf("--out: %w", err)
+	}
+	probe, err := os.CreateTemp(r.folder, ".probe")
+	if err != nil {
+		return fmt.Errorf("--out: %w", err)
+	}
+	return errors.Join(probe.Close(), os.Remove(probe.Name()))
 }
 
 func (r *reporter) receive(_ context.Context, in *sdk.Input, _ *sdk.Output) error {

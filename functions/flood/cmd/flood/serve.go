@@ -34,6 +34,9 @@ func serveCommand() *cobra.Command {
 			if err = cobra.NoArgs(command, args); err == nil {
 				handler, err = routes(steps, separate, reports.receive)
 			}
+			if err == nil {
+				err = reports.checkFolder()
+			}
 			return err
 		},
 		RunE: func(command *cobra.Command, _ []string) error { return serve(command.Context(), listen, handler) },
