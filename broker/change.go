@@ -102,7 +102,10 @@ func (n *node) commit(c *change) error {
 	}
 	return n.journal.Commit(journal.Change{Ops: c.ops, Freeing: c.freeing, Patient: c.patient && len(c.appended) == 0, Done: func(err error) {
 		if err == nil {
-			n.queued.Add(c.weight)
+			// Finishing work that was never weighed must not hide the work that comes after it.
+			if queued := n.queued.Add(c.weight); queued < 0 {
+				n.queued.CompareAndSwap(queued, 0)
+			}
 		} else if errors.Is(err, state.ErrFull) {
 			return
 		}
@@ -124,7 +127,8 @@ func (n *node) commit(c *change) error {
 }
 
 // insist commits a change that does no harm if made twice, waiting for the store
-// as long as it takes. Giving up would mean calling the subscriber again.
+// as long as it takes. Giving up would mean calling the subscriber again. A change
+// that queues something gets one try, since a second could queue it twice.
 func (n *node) insist(c *change) error {
 	for {
 		err := n.commit(c)

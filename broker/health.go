@@ -97,6 +97,7 @@ func (n *node) recoverStore(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	n.unweighed.Store(n.StoreLimit == 0)
 	// The limit must count what is there before anything new is let in.
 	if n.StoreLimit > 0 {
 		if err := n.recount(n.life); err != nil {

@@ -3,6 +3,7 @@ package broker
 import (
 	"cmp"
 	"context"
+	"errors"
 	"net/http"
 	"strconv"
 	"time"
@@ -49,6 +50,8 @@ type intake struct {
 	// weight and deliveries are what the commit will add to the store.
 	weight     int64
 	deliveries int
+	// stateBytes is the size of the states that were made for the events.
+	stateBytes int64
 	// guarded are copies of the committed deliveries that need a replica.
 	guarded []*record.Delivery
 	// run is the run of the store before the commit.
@@ -145,8 +148,14 @@ func (in *intake) add(ctx context.Context, incoming event.Incoming, from origin)
 	} else if incoming.Data != nil {
 		err = in.takePayload(ctx, s, incoming)
 	}
+	if errors.Is(err, state.ErrFull) {
+		err = cmp.Or(in.checkFits(ctx, incoming.Size), err)
+	}
 	if err != nil {
 		return nil, err
+	}
+	if s.fresh {
+		in.stateBytes += s.state.Size
 	}
 	for _, p := range s.pending {
 		p.delivery.Data = s.data
@@ -154,7 +163,7 @@ func (in *intake) add(ctx context.Context, incoming event.Incoming, from origin)
 	}
 	in.traceLineage(s, incoming.Attributes)
 	in.events = append(in.events, s)
-	return s, nil
+	return s, in.checkFits(ctx, 0)
 }
 
 // stamp gives an event its hop count, its workflow and its time of arrival.
@@ -249,7 +258,7 @@ func (in *intake) commit(c *change) error {
 	}
 	// The notes are dated before the commit, after which workers make their own.
 	at := time.Now()
-	if err := in.insistIf(in.parent != nil, c); err != nil {
+	if err := in.insist(c); err != nil {
 		return err
 	}
 	in.committed = true
@@ -263,13 +272,6 @@ func (in *intake) commit(c *change) error {
 		}
 	}
 	return nil
-}
-
-func (n *node) insistIf(insist bool, c *change) error {
-	if insist {
-		return n.insist(c)
-	}
-	return n.commit(c)
 }
 
 func (in *intake) acceptedNote(s *staged) note.Note {

@@ -81,8 +81,11 @@ type node struct {
 	clients   clients
 	readers   readers
 	throttle  throttle
+	stall     stall
 	// queued is the weight of the deliveries, joins and dead letters in the store.
 	queued atomic.Int64
+	// unweighed is set while queued leaves out what the store held when it was taken up.
+	unweighed atomic.Bool
 	// buffered is the bytes of structured bodies now in memory.
 	buffered atomic.Int64
 	// runtimes holds the origins that have announced themselves as fusion runtimes.

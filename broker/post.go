@@ -49,13 +49,16 @@ func newMessage(r *route, d *record.Delivery, to routes.Destination) message {
 
 func isOwnBroker(to routes.Destination) bool { return strings.HasPrefix(to.URL, ownScheme+":") }
 
-// storeError is a failure of this node to supply a payload, which is no fault of the receiver.
+// storeError is a failure of this node to supply a payload or to forward an event, which is no fault of the receiver.
 type storeError struct{ error }
 
 func (s storeError) Unwrap() error { return s.error }
 
 // post sends a message. Call done when finished with the response, also after an error.
 func (n *node) post(ctx context.Context, r *route, m message) (response *http.Response, done func(), err error) {
+	if isOwnBroker(m.to) {
+		ctx = forwarding(ctx)
+	}
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, m.to.URL, http.NoBody)
 	if err != nil {
 		return nil, func() {}, err
@@ -68,6 +71,11 @@ func (n *node) post(ctx context.Context, r *route, m message) (response *http.Re
 			err = storeError{supplyErr}
 		}
 		return nil, func() {}, err
+	}
+	if isOwnBroker(m.to) {
+		if err := ownTrouble(response, body); err != nil {
+			return nil, func() {}, storeError{err}
+		}
 	}
 	return response, func() {
 		// Reading a short remainder lets the connection be used again.

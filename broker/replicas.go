@@ -90,7 +90,8 @@ func (in *intake) checkSecondNode() error {
 }
 
 // replicate gives each committed delivery that needs it to a second node. The
-// delivering node comes first, since the state is going there anyway.
+// delivering node comes first, since the state is going there anyway. Only a sender
+// is told of a failure: accepted work goes on with one copy.
 func (in *intake) replicate(ctx context.Context) error {
 	if len(in.guarded) == 0 {
 		return nil
@@ -109,7 +110,17 @@ func (in *intake) replicate(ctx context.Context) error {
 			return fmt.Errorf("the event has no replica: %s", err.Error())
 		})
 	}
-	return all.Wait()
+	err := all.Wait()
+	switch first := in.guarded[0]; {
+	case err == nil:
+	case in.parent != nil:
+		in.warn(err, "a reply has no replica", "trigger", in.parent.Trigger, "workflow", first.Workflow())
+	case isForwarded(ctx):
+		in.warn(err, "a forwarded event has no replica", "broker", first.Broker, "workflow", first.Workflow())
+	default:
+		return err
+	}
+	return nil
 }
 
 func (n *node) offerReplica(ctx context.Context, host string, offer replicaOffer) error {
@@ -128,7 +139,10 @@ func (n *node) offerReplica(ctx context.Context, host string, offer replicaOffer
 
 func (n *node) keepReplica(ctx context.Context, from string, offer replicaOffer) (handOverAnswer, error) {
 	d := offer.Delivery
-	if _, err := n.checkHanded(ctx, d); err != nil {
+	if _, err := n.checkHanded(d); err != nil {
+		return handOverAnswer{}, err
+	}
+	if err := n.roomForHanded(ctx, d); err != nil {
 		return handOverAnswer{}, err
 	}
 	missing, unpin, err := n.pinStates(ctx, d, func(*record.Ref) bool { return true })

@@ -50,10 +50,7 @@ func (a *attempt) takeReply(ctx context.Context, response *http.Response) (*fail
 	if err := in.commit(&c); err != nil {
 		return nil, err
 	}
-	if err := in.replicate(ctx); err != nil {
-		a.warn(err, "a reply has no replica", "trigger", d.Trigger, "workflow", d.Workflow())
-	}
-	return nil, nil
+	return nil, in.replicate(ctx)
 }
 
 func claimsEvent(header http.Header) bool {

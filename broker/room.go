@@ -2,11 +2,14 @@ package broker
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"net/http"
 	"strings"
 
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/vault"
+	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/state"
 )
@@ -46,7 +49,24 @@ func (n *node) shortfall(extra, own int64) int64 {
 }
 
 // admit lets new work in if there is room for extra bytes beyond Used.
-func (n *node) admit(ctx context.Context, extra int64) error { return n.makeRoom(ctx, extra, 0) }
+func (n *node) admit(ctx context.Context, extra int64) error {
+	if extra == 0 {
+		// It may be the deletion of the named state that fills the store.
+		return nil
+	}
+	if err := n.makeRoom(ctx, extra, 0); !isForwarded(ctx) {
+		return err
+	}
+	return nil
+}
+
+// checkFits refuses a sender's events if, with more bytes, not even an empty store would take them.
+func (in *intake) checkFits(ctx context.Context, more int64) error {
+	if need := in.weight + in.stateBytes + more; in.StoreLimit > 0 && need > in.StoreLimit && in.parent == nil && !isForwarded(ctx) {
+		return refuse(http.StatusRequestEntityTooLarge, "the request and its deliveries take more than --store-limit, %s", units.FormatSize(in.StoreLimit))
+	}
+	return nil
+}
 
 // makeRoom ends grace times early, soonest first, until there is no shortfall. It evicts nothing else.
 func (n *node) makeRoom(ctx context.Context, extra, own int64) error {
@@ -74,7 +94,12 @@ func (n *node) makeRoom(ctx context.Context, extra, own int64) error {
 }
 
 // roomForNew is the vault.Room of a sender's payload, whose bytes Used already counts.
-func (n *node) roomForNew(ctx context.Context, bytes int64) error { return n.makeRoom(ctx, 0, bytes) }
+func (n *node) roomForNew(ctx context.Context, bytes int64) error {
+	if isForwarded(ctx) {
+		return n.roomForAccepted(ctx, bytes)
+	}
+	return n.makeRoom(ctx, 0, bytes)
+}
 
 // roomForAccepted is the vault.Room of what accepted work needs in order to
 // finish. Refusing that could leave a full node with no way to empty itself.
@@ -99,22 +124,41 @@ func (n *node) roomFromPeer(size int64) vault.Room {
 		if full == nil {
 			return nil
 		}
-		lanes, err := n.queue.Lanes(ctx)
+		waiting, err := n.waitingStages(ctx)
 		if err != nil {
 			return err
 		}
-		sending := false
-		for name := range lanes {
-			if strings.HasPrefix(name, string(callStage)) {
-				return full
-			}
-			sending = sending || strings.HasPrefix(name, string(sendStage))
-		}
-		if sending || n.shortfall(-size, size) <= 0 {
+		if !waiting[callStage] && (waiting[sendStage] || n.shortfall(-size, size) <= 0) {
 			return nil
 		}
 		return full
 	}
+}
+
+// roomForHanded says whether there is room for a peer's delivery or replica.
+func (n *node) roomForHanded(ctx context.Context, d *record.Delivery) error {
+	// A delivery with a state was let in when its state was.
+	if d.Reply || d.State != nil {
+		return nil
+	}
+	return n.roomFromPeer(0)(ctx, 0)
+}
+
+// isPeerFull reports whether a peer refused something for want of room.
+func isPeerFull(err error) bool {
+	var remote *peering.RemoteError
+	return errors.As(err, &remote) && strings.Contains(remote.Message, state.ErrFull.Error())
+}
+
+// waitingStages returns the stages in which the store has any entry.
+func (n *node) waitingStages(ctx context.Context) (map[stage]bool, error) {
+	lanes, err := n.queue.Lanes(ctx)
+	waiting := map[stage]bool{}
+	for name := range lanes {
+		s, _ := splitLane(name)
+		waiting[s] = true
+	}
+	return waiting, err
 }
 
 // recount works out Used from the store.
@@ -131,15 +175,15 @@ func (n *node) recount(ctx context.Context) error {
 
 // reweigh corrects queued for commits whose outcome was never learned, and for
 // entries that were lost with the store and finished from memory. It gives up if
-// work comes or goes meanwhile.
+// work comes or goes meanwhile. With no limit to keep, it weighs a store only once.
 func (n *node) reweigh(ctx context.Context) error {
-	if n.StoreLimit == 0 {
+	if n.StoreLimit == 0 && !n.unweighed.Load() {
 		return nil
 	}
 	before := n.queued.Load()
 	total, err := n.weighQueued(ctx)
-	if err == nil {
-		n.queued.CompareAndSwap(before, total)
+	if err == nil && n.queued.CompareAndSwap(before, total) {
+		n.unweighed.Store(false)
 	}
 	return err
 }

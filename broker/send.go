@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -40,18 +41,15 @@ func (n *node) send(ctx context.Context, t *table, r *route, job lane.Job) (err 
 	n.assign(t, r, d, e)
 	span := n.startSpan(note.Transfer, d.Trigger, d.Headers)
 	defer func() { span.end(d, note.Note{Peer: e.target}, nil, err) }()
-	for _, part := range d.Events() {
-		if part.State == nil {
-			continue
-		}
-		part.State.Node = e.holder
-		if err := n.replicateState(ctx, *part.State, e.holder, part.Reply); errors.Is(err, errGone) {
-			return n.giveUp(r, job, unsent(r, d, err.Error()))
-		} else if err != nil {
-			return err
-		}
-	}
-	if e.target == n.Name {
+	refusal := n.carry(ctx, d, e, next)
+	switch {
+	case errors.Is(refusal, errGone):
+		return n.giveUp(r, job, unsent(r, d, refusal.Error()))
+	case isPeerFull(refusal) && next == e.target:
+		// The delivery is offered all the same. A node that is stalled fetches its states.
+	case refusal != nil:
+		return refusal
+	case e.target == n.Name:
 		return n.move(job, callStage)
 	}
 
@@ -75,7 +73,7 @@ func (n *node) send(ctx context.Context, t *table, r *route, job lane.Job) (err 
 		for _, id := range answer.Missing {
 			n.transfers.forget(id, next)
 		}
-		return fmt.Errorf("node %s lacks state %s, which is sent again", next, answer.Missing[0])
+		return cmp.Or(refusal, fmt.Errorf("node %s lacks state %s, which is sent again", next, answer.Missing[0]))
 	}
 	n.tell(d, note.Note{Kind: note.Forwarded, Peer: next})
 
@@ -97,6 +95,40 @@ func (n *node) send(ctx context.Context, t *table, r *route, job lane.Job) (err 
 		}
 	}
 	return n.insist(&c)
+}
+
+// carry takes a delivery's states to their holder, or to the target if the holder is full.
+func (n *node) carry(ctx context.Context, d *record.Delivery, e election, next string) error {
+	setHolder(d, e.holder)
+	err := n.copyStates(ctx, d, e.holder)
+	if e.holder == next {
+		return err
+	}
+	if isPeerFull(err) {
+		setHolder(d, next)
+		err = n.copyStates(ctx, d, next)
+	}
+	return err
+}
+
+func setHolder(d *record.Delivery, holder string) {
+	for _, part := range d.Events() {
+		if part.State != nil {
+			part.State.Node = holder
+		}
+	}
+}
+
+func (n *node) copyStates(ctx context.Context, d *record.Delivery, peer string) error {
+	for _, part := range d.Events() {
+		if part.State == nil {
+			continue
+		}
+		if err := n.replicateState(ctx, *part.State, peer, part.Reply); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // depart elects again, and returns the node that takes the delivery now: its
@@ -143,14 +175,24 @@ func (n *node) takeCustody(ctx context.Context, from string, message handOver) (
 
 func (n *node) takeInto(ctx context.Context, s stage, from string, message handOver) (handOverAnswer, error) {
 	d := message.Delivery
-	t, err := n.checkHanded(ctx, d)
+	t, err := n.checkHanded(d)
 	if err != nil {
 		return handOverAnswer{}, err
 	}
 	missing, unpin, err := n.pinStates(ctx, d, func(ref *record.Ref) bool { return ref.Node == n.Name })
 	defer unpin()
-	if err != nil || len(missing) > 0 {
-		return handOverAnswer{Missing: missing}, err
+	if err != nil {
+		return handOverAnswer{}, err
+	}
+	if full := n.roomForHanded(ctx, d); full != nil || len(missing) > 0 {
+		done, stalled := n.passStall(ctx)
+		if !stalled {
+			return handOverAnswer{Missing: missing}, full
+		}
+		defer done()
+		if err := n.fetchStates(ctx, d); err != nil {
+			return handOverAnswer{}, err
+		}
 	}
 
 	c := change{freeing: d.Reply || d.State != nil}
@@ -179,7 +221,7 @@ func (n *node) takeInto(ctx context.Context, s stage, from string, message handO
 }
 
 // checkHanded says why this node cannot take a peer's delivery now.
-func (n *node) checkHanded(ctx context.Context, d *record.Delivery) (*table, error) {
+func (n *node) checkHanded(d *record.Delivery) (*table, error) {
 	if err := n.Ready(); err != nil {
 		return nil, err
 	}
@@ -190,11 +232,19 @@ func (n *node) checkHanded(ctx context.Context, d *record.Delivery) (*table, err
 	if r := t.triggers[d.Trigger]; r == nil || r.broker.id != d.Broker {
 		return nil, fmt.Errorf("the routes here have no Trigger %s yet", d.Trigger)
 	}
-	// A delivery with a state was let in when its state was.
-	if d.Reply || d.State != nil {
-		return t, nil
+	return t, nil
+}
+
+func (n *node) fetchStates(ctx context.Context, d *record.Delivery) error {
+	for _, part := range d.Events() {
+		if part.State == nil {
+			continue
+		}
+		if err := n.fetchWhole(ctx, *part.State); err != nil {
+			return err
+		}
 	}
-	return t, n.roomFromPeer(0)(ctx, 0)
+	return nil
 }
 
 // pinStates pins a peer's delivery's states, and lists those that should be here and are not.
