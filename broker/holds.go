@@ -58,6 +58,8 @@ func (n *node) endGrace(ctx context.Context, timers []timer) error {
 type question struct {
 	State string `json:"state"`
 	Hold  string `json:"hold,omitempty"`
+	// Whole is set when the asker's copy is complete.
+	Whole bool `json:"whole,omitempty"`
 }
 
 type askedHold struct {
@@ -139,6 +141,11 @@ func (n *node) stillNeeded(ctx context.Context, peer string, holds []askedHold) 
 	questions := make([]question, len(holds))
 	for i, h := range holds {
 		questions[i], needed[i] = question{State: h.Ref.ID, Hold: h.About}, true
+		if h.About == "" {
+			// A copy that cannot be described passes for a part, which is kept for longer.
+			info, _ := n.vault.Stat(ctx, h.Ref.ID)
+			questions[i].Whole = info.Digest != ""
+		}
 	}
 	var answers []bool
 	if err := n.ask(ctx, peer, opNeeded, questions, &answers); err == nil && len(answers) == len(holds) {
@@ -154,7 +161,7 @@ func (n *node) answerNeeded(ctx context.Context, from string, questions []questi
 		if q.Hold != "" {
 			_, answers[i], err = n.queue.Get(ctx, record.Holds, holdKey(q.State, q.Hold))
 		} else {
-			answers[i], err = n.wantsCopyOn(ctx, from, q.State)
+			answers[i], err = n.wantsCopyOn(ctx, from, q)
 		}
 		if err != nil {
 			return nil, err
@@ -165,15 +172,18 @@ func (n *node) answerNeeded(ctx context.Context, from string, questions []questi
 
 // wantsCopyOn reports whether work here may yet use the peer's copy of a state.
 // It never counts a hold that asks this same question, so no two nodes can keep
-// a state alive for each other.
-func (n *node) wantsCopyOn(ctx context.Context, peer, stateID string) (bool, error) {
+// a state alive for each other. A whole copy is wanted only on its holder, or one
+// node's dead letters and backlog would fill the others. A part is wanted by any
+// work, since that may elect the peer again and resume.
+func (n *node) wantsCopyOn(ctx context.Context, peer string, q question) (bool, error) {
 	// The pin comes first: it is given up only after the hold is committed.
-	wanted := n.vault.Pinned(stateID)
+	wanted := n.vault.Pinned(q.State)
 	if wanted {
 		return true, nil
 	}
-	err := eachRow(ctx, n.queue, record.Holds, stateID+"/", func(_ string, h record.Hold) error {
-		wanted = h.Until.IsZero() && (h.Ask == "" || h.About != "" && h.Ref.Node == peer && h.Ask != peer)
+	err := eachRow(ctx, n.queue, record.Holds, q.State+"/", func(_ string, h record.Hold) error {
+		isHolder := h.Ref.Node == peer
+		wanted = h.Until.IsZero() && (h.Ask == "" && (isHolder || !q.Whole) || h.About != "" && isHolder && h.Ask != peer)
 		if wanted {
 			return errStop
 		}

@@ -235,6 +235,10 @@ func (n *node) rehomeNames(ctx context.Context, t *table) error {
 
 // moveName offers a name's latest version to its new home, which keeps any that it has already.
 func (n *node) moveName(ctx context.Context, brokerID, name string, ref record.Ref, home string) error {
+	// A node whose routes do not yet make it the home would free what it is sent.
+	if err := n.ask(ctx, home, opLatest, nameRow(brokerID, name), new(*record.Ref)); err != nil {
+		return err
+	}
 	if err := n.replicateState(ctx, ref, home, true); err != nil {
 		return err
 	}

@@ -38,10 +38,21 @@ func (n *node) send(ctx context.Context, t *table, r *route, job lane.Job) (err 
 	if err != nil {
 		return err
 	}
+	moved := slices.ContainsFunc(d.Events(), func(part *record.Delivery) bool { return part.State != nil && part.State.Node != e.holder })
 	n.assign(t, r, d, e)
+	setHolder(d, e.holder)
+	if moved {
+		// The holder keeps its copy only while a hold here names it.
+		c := change{freeing: true}
+		c.rewrite(job)
+		c.describeHolds(d, "delivery to")
+		if err := n.commit(&c); err != nil {
+			return err
+		}
+	}
 	span := n.startSpan(note.Transfer, d.Trigger, d.Headers)
 	defer func() { span.end(d, note.Note{Peer: e.target}, nil, err) }()
-	refusal := n.carry(ctx, d, e, next)
+	refusal := n.carry(ctx, r, d, e.holder, next)
 	switch {
 	case errors.Is(refusal, errGone):
 		return n.giveUp(r, job, unsent(r, d, refusal.Error()))
@@ -97,12 +108,15 @@ func (n *node) send(ctx context.Context, t *table, r *route, job lane.Job) (err 
 	return n.insist(&c)
 }
 
-// carry takes a delivery's states to their holder, or to the target if the holder is full.
-func (n *node) carry(ctx context.Context, d *record.Delivery, e election, next string) error {
-	setHolder(d, e.holder)
-	err := n.copyStates(ctx, d, e.holder)
-	if e.holder == next {
+// carry takes a delivery's states to their holder, or to its next node if the holder is full.
+func (n *node) carry(ctx context.Context, r *route, d *record.Delivery, holder, next string) error {
+	err := n.copyStates(ctx, d, holder)
+	if holder == next {
 		return err
+	}
+	if err == nil && r.Options.Replicated {
+		// The holder keeps its copy for this node, and frees it if this node is lost.
+		err = n.copyStates(ctx, d, next)
 	}
 	if isPeerFull(err) {
 		setHolder(d, next)
@@ -179,7 +193,7 @@ func (n *node) takeInto(ctx context.Context, s stage, from string, message handO
 	if err != nil {
 		return handOverAnswer{}, err
 	}
-	missing, unpin, err := n.pinStates(ctx, d, func(ref *record.Ref) bool { return ref.Node == n.Name })
+	missing, unpin, err := n.pinStates(ctx, d, func(ref *record.Ref) bool { return ref.Node == n.Name || message.Guard != "" })
 	defer unpin()
 	if err != nil {
 		return handOverAnswer{}, err

@@ -13,6 +13,7 @@ import (
 	"databelt.dev/databelt/adapters/redis"
 	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/internal/redistest"
+	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/testenv"
 	"databelt.dev/databelt/state"
 	"databelt.dev/databelt/test/internal/rig"
@@ -234,4 +235,44 @@ func TestASubscriberThatMovesGetsWhatWasWaiting(t *testing.T) {
 		t.Errorf("the state is on %s", key.Node)
 	}
 	mustRead(t, call, payload)
+}
+
+func TestACopyIsFreedWhileItsSourceKeepsTheStateForOthers(t *testing.T) {
+	t.Parallel()
+	quick := rig.Subscribe(t, nil)
+	failing := rig.Subscribe(t, func(w http.ResponseWriter, _ rig.Call) { w.WriteHeader(http.StatusBadRequest) })
+	c := rig.Start(t, rig.Options{
+		InProcess: true, Nodes: []string{"a", "b", "down"},
+		Manifests: rig.Broker("grace: 0s", "states: s=a") + rig.Trigger("done", "e", quick.URL, "node: b") +
+			rig.Trigger("dead", "e", failing.URL, "node: a") + rig.Trigger("waiting", "e", quick.URL, "node: down"),
+	})
+	c.Node("down").Kill()
+	c.Node("a").Send("e", rig.Payload(47, 200_000), "statename=s")
+	quick.Await(1)
+	c.Node("b").AwaitEmpty()
+}
+
+func TestAReplicatedPayloadDoesNotDependOnItsHolderAlone(t *testing.T) {
+	t.Parallel()
+	subscriber := rig.Subscribe(t, nil)
+	manifests := rig.Broker("grace: 0s", "durability: replicated") + rig.Trigger("t", "e", subscriber.URL, "node: b", "policy: central", "payload: data")
+	c := rig.Start(t, rig.Options{InProcess: true, Nodes: []string{"a", "b", "cloud type: cloud"}, Manifests: manifests})
+	a, b, cloud := c.Node("a"), c.Node("b"), c.Node("cloud")
+	b.Kill()
+	pause(t, a, "t")
+	payload := rig.Payload(48, 200_000)
+	a.Send("e", payload)
+	b.Start()
+	pause(t, b, "t")
+	amend(t, a, func(document *routes.Document) { document.Triggers[0].Paused = "" })
+	a.AwaitNotes(note.Forwarded, 1)
+
+	// The holder keeps its copy for the node that accepted the event, and so only while that exists.
+	a.Kill()
+	for _, n := range []*rig.Node{b, cloud} {
+		amend(t, n, func(document *routes.Document) { removeNode(document, "a") })
+	}
+	cloud.Kill()
+	amend(t, b, func(document *routes.Document) { document.Triggers[0].Paused = "" })
+	mustRead(t, subscriber.Next(), payload)
 }
