@@ -41,14 +41,8 @@ type attempt struct {
 // call makes one attempt at a delivery. It returns when the next is due, if one is.
 func (n *node) call(ctx context.Context, t *table, r *route, job lane.Job) (time.Time, error) {
 	d := job.Delivery
-	if d.Routes != t.Version {
-		e := n.elect(t, r, d, d.Size())
-		if d.Target, d.URL, d.Routes = e.target, e.url, t.Version; e.target != n.Name {
-			return time.Time{}, n.move(job, sendStage)
-		}
-	}
-	if len(r.Options.Join) > 0 && !d.Joined {
-		return time.Time{}, n.gather(ctx, t, r, job)
+	if s := n.stageNow(t, r, d); s != callStage {
+		return time.Time{}, n.move(job, s)
 	}
 	if expiry := d.Attributes.Get("expirytime"); expiry != "" {
 		if at, err := event.ParseTime(expiry); err == nil && !time.Now().Before(at) {

@@ -166,12 +166,16 @@ func (n *node) Replay(ctx context.Context, id string) error {
 		d.Failure, d.Attempts, d.Due, d.Routes, d.Contended = nil, 0, time.Time{}, "", ""
 		d.Started = time.Now()
 		n.tell(d, note.Note{Kind: note.Replayed, Detail: id})
-		if r := n.routeOf(d.Trigger); r != nil && d.Hops <= 0 {
+		switch r := n.routeOf(d.Trigger); {
+		case r == nil:
+			// The lane drops it if the Trigger is deleted, and keeps it if the routes are yet to come.
+			c.enqueue(callStage, d)
+		case d.Hops <= 0:
 			c.routeSpentReply(r.broker, d)
-			return
+		default:
+			c.describeHolds(d, "delivery to")
+			c.enqueue(r.localStage(d), d)
 		}
-		c.describeHolds(d, "delivery to")
-		c.enqueue(callStage, d)
 	})
 }
 
@@ -183,7 +187,7 @@ func (c *change) routeSpentReply(b *brokerRoutes, reply *record.Delivery) {
 		d.Trigger, d.Hold, d.Hops, d.Grace = r.id, newID(), maxHops, r.Options.Grace
 		d.Order, d.Lineage = r.orderOf(d.Attributes), derivedID(cmp.Or(reply.Lineage, newID()), r.id)
 		c.take(d, "delivery to")
-		c.enqueue(callStage, d)
+		c.enqueue(r.localStage(d), d)
 	}
 	c.release(reply)
 }

@@ -125,19 +125,31 @@ func (n *node) assign(t *table, r *route, d *record.Delivery, e election) stage 
 	if e.target != n.Name || e.holder != n.Name || detour {
 		return sendStage
 	}
-	return callStage
+	return r.localStage(d)
+}
+
+// stageNow returns the stage of a delivery that has reached its target. If the
+// routes have changed since that was elected, it elects again.
+func (n *node) stageNow(t *table, r *route, d *record.Delivery) stage {
+	if d.Routes != t.Version {
+		e := n.elect(t, r, d, d.Size())
+		if d.Target, d.URL, d.Routes = e.target, e.url, t.Version; e.target != n.Name {
+			return sendStage
+		}
+	}
+	return r.localStage(d)
 }
 
 // keepOrder puts a new delivery behind those with its key that are still in the
 // stage where they started before the subscriber moved. It moves on as they do.
-func (n *node) keepOrder(d *record.Delivery, start stage) stage {
-	switch {
+func (n *node) keepOrder(r *route, d *record.Delivery, start stage) stage {
+	switch local := r.localStage(d); {
 	case d.Order == "":
-	case start == callStage && n.lane(string(sendStage)+d.Trigger).MayHold(d.Order):
+	case start == local && n.lane(string(sendStage)+d.Trigger).MayHold(d.Order):
 		return sendStage
-	case d.Target != n.Name && n.lane(string(callStage)+d.Trigger).MayHold(d.Order):
+	case d.Target != n.Name && n.lane(string(local)+d.Trigger).MayHold(d.Order):
 		d.Routes = ""
-		return callStage
+		return local
 	}
 	return start
 }

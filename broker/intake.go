@@ -310,7 +310,7 @@ func (in *intake) queueDelivery(c *change, s *staged, p pendingDelivery, notes [
 	}
 
 	e := in.elect(in.table, r, d, d.Size())
-	start := in.keepOrder(d, in.assign(in.table, r, d, e))
+	start := in.keepOrder(r, d, in.assign(in.table, r, d, e))
 	if in.Observe != nil {
 		notes = append(notes, about(d, note.Note{Kind: note.Elected, Peer: e.target, Detail: e.reason, Took: e.handoff}))
 	}

@@ -53,6 +53,9 @@ func joinedLineage(parts []*record.Delivery) string {
 
 // gather adds an event to its workflow's join, and queues the call once none is missing.
 func (n *node) gather(ctx context.Context, t *table, r *route, job lane.Job) error {
+	if s := n.stageNow(t, r, job.Delivery); s != joinStage {
+		return n.move(job, s)
+	}
 	d, row := job.Delivery, joinRow(job.Delivery)
 	join, unlock, err := n.lockJoin(ctx, row)
 	if err != nil {
@@ -144,9 +147,14 @@ func (n *node) expireJoins(ctx context.Context, timers []timer) error {
 			continue
 		}
 		d := bundle(join.Parts)
-		if r := n.routeOf(d.Trigger); r == nil {
+		switch r := n.routeOf(d.Trigger); {
+		case r == nil:
 			c.release(d)
-		} else {
+		case r.Paused != "":
+			// The missing parts may be waiting on other nodes, which send nothing for a paused Trigger.
+			join.Deadline = time.Now().Add(max(r.Options.JoinTimeout, time.Minute))
+			c.setJoin(t.subject, join)
+		default:
 			reason := "the join timed out; missing: " + strings.Join(missingTypes(r, join.Parts), ", ")
 			notes = append(notes, c.fail(r, d, unsent(r, d, reason))...)
 		}
@@ -173,7 +181,7 @@ func (n *node) rerouteJoins(ctx context.Context, t *table) error {
 		c.clearJoin(row, join)
 		for _, part := range join.Parts {
 			part.Routes = ""
-			c.enqueue(callStage, part)
+			c.enqueue(joinStage, part)
 		}
 		return n.commit(&c)
 	})

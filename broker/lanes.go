@@ -21,6 +21,8 @@ type stage string
 const (
 	// callStage calls the subscriber from this node.
 	callStage stage = "call:"
+	// joinStage adds an event to its join. Behind slow calls it could miss the join's timeout.
+	joinStage stage = "join:"
 	// sendStage takes the state and the delivery to other nodes.
 	sendStage stage = "send:"
 	// sinkStage posts a failed delivery to the dead-letter sink.
@@ -33,6 +35,7 @@ const (
 	// sendWorkers is high because a small event spends a round trip in a worker.
 	sendWorkers    = 256
 	globalWorkers  = 2
+	joinWorkers    = 64
 	discardWorkers = 64
 	// setbackPause is the longest that a worker waits before it looks again at what held it up.
 	setbackPause = time.Second
@@ -115,12 +118,22 @@ func (n *node) laneLimit(s stage, trigger string) int {
 		return globalWorkers
 	case r == nil:
 		return discardWorkers
+	case s == joinStage:
+		return joinWorkers
 	case r.Paused != "":
 		return 0
 	case s == sendStage:
 		return sendWorkers
 	}
 	return r.Options.Concurrency
+}
+
+// localStage returns the stage in which a delivery starts on its subscriber's node.
+func (r *route) localStage(d *record.Delivery) stage {
+	if len(r.Options.Join) > 0 && !d.Joined {
+		return joinStage
+	}
+	return callStage
 }
 
 func laneOrder(s stage, d *record.Delivery) string {
@@ -145,6 +158,8 @@ func (n *node) work(s stage, job lane.Job) time.Time {
 		err = n.discard(job)
 	case s == callStage:
 		again, err = n.call(n.life, t, r, job)
+	case s == joinStage:
+		err = n.gather(n.life, t, r, job)
 	case s == sendStage:
 		err = n.send(n.life, t, r, job)
 	default:

@@ -150,12 +150,16 @@ func isPeerFull(err error) bool {
 	return errors.As(err, &remote) && strings.Contains(remote.Message, state.ErrFull.Error())
 }
 
-// waitingStages returns the stages in which the store has any entry.
+// waitingStages returns the stages in which the store has any entry. Parts on
+// their way into a join count as calls, which they may be about to become.
 func (n *node) waitingStages(ctx context.Context) (map[stage]bool, error) {
 	lanes, err := n.queue.Lanes(ctx)
 	waiting := map[stage]bool{}
 	for name := range lanes {
 		s, _ := splitLane(name)
+		if s == joinStage {
+			s = callStage
+		}
 		waiting[s] = true
 	}
 	return waiting, err

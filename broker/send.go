@@ -61,7 +61,7 @@ func (n *node) send(ctx context.Context, t *table, r *route, job lane.Job) (err 
 	case refusal != nil:
 		return refusal
 	case e.target == n.Name:
-		return n.move(job, callStage)
+		return n.move(job, r.localStage(d))
 	}
 
 	handed := n.forPeer(d)
@@ -230,6 +230,9 @@ func (n *node) takeInto(ctx context.Context, s stage, from string, message handO
 	n.tell(d, note.Note{Kind: note.Received, Peer: from})
 	c.take(d, "delivery to")
 	n.watchHolders(&c, d)
+	if s == callStage {
+		s = t.triggers[d.Trigger].localStage(d)
+	}
 	c.enqueue(s, d)
 	return answer, n.commit(&c)
 }

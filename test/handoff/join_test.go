@@ -162,3 +162,42 @@ func TestOrderHoldsAcrossNodesForLargeAndSmallEvents(t *testing.T) {
 		}
 	}
 }
+
+func TestAJoinDoesNotTimeOutBehindItsOwnSlowCalls(t *testing.T) {
+	t.Parallel()
+	release := make(chan struct{})
+	subscriber := rig.Subscribe(t, func(_ http.ResponseWriter, call rig.Call) { hold(call, release) })
+	n := rig.Single(t, rig.Options{InProcess: true, Manifests: rig.Broker() +
+		rig.Trigger("t", "", subscriber.URL, "join: one,two", "join-timeout: 4s", "concurrency: 1")})
+	n.Send("one", nil, "workflowid=whole")
+	n.Send("one", nil, "workflowid=slow")
+	n.Send("two", nil, "workflowid=slow")
+	subscriber.Next()
+	n.Send("two", nil, "workflowid=whole")
+	n.Send("one", nil, "workflowid=half")
+	if dead := n.AwaitNotes(note.DeadLettered, 1)[0]; dead.Workflow != "half" {
+		t.Fatalf("workflow %s: %s", dead.Workflow, dead.Detail)
+	}
+	close(release)
+	subscriber.Await(2)
+}
+
+func TestAJoinDoesNotTimeOutWhileItsTriggerIsPaused(t *testing.T) {
+	t.Parallel()
+	subscriber, _ := joiner(t, "large", "small")
+	manifests := rig.Broker() + rig.Trigger("t", "", subscriber.URL, "join: large,small", "join-timeout: 1s", "node: b") +
+		rig.Trigger("clock", "", subscriber.URL, "join: tick,never", "join-timeout: 1s", "node: b")
+	c := rig.Start(t, rig.Options{InProcess: true, Nodes: []string{"a", "b"}, Manifests: manifests})
+	a, b := c.Node("a"), c.Node("b")
+	pause(t, a, "t")
+	pause(t, b, "t")
+	a.Send("large", partOf("w", "large"), "workflowid=w")
+	b.Send("small", partOf("w", "small"), "workflowid=w")
+	b.AwaitNotes(note.Joined, 1)
+	b.Send("tick", nil)
+	if dead := b.AwaitNotes(note.DeadLettered, 1)[0]; dead.Trigger != "default/clock" {
+		t.Fatalf("%s: %s", dead.Trigger, dead.Detail)
+	}
+	c.Reload(manifests)
+	b.AwaitNotes(note.Attempted, 1)
+}
