@@ -182,9 +182,9 @@ func (n *node) Replay(ctx context.Context, id string) error {
 // routeSpentReply replays a reply whose hop count was spent. It is kept under the
 // Trigger that made it, and was meant for those that it matches.
 func (c *change) routeSpentReply(b *brokerRoutes, reply *record.Delivery) {
-	for _, r := range b.match(reply.Attributes) {
+	for _, r := range b.match(reply.Attributes.With(reply.Hidden...)) {
 		d := reply.Clone()
-		d.Trigger, d.Hold, d.Hops, d.Grace = r.id, newID(), maxHops, r.Options.Grace
+		d.Trigger, d.Hold, d.Hops, d.Grace, d.Hidden = r.id, newID(), maxHops, r.Options.Grace, nil
 		d.Order, d.Lineage = r.orderOf(d.Attributes), derivedID(cmp.Or(reply.Lineage, newID()), r.id)
 		c.take(d, "delivery to")
 		c.enqueue(r.localStage(d), d)

@@ -123,12 +123,7 @@ func (n *node) endAskedHold(ctx context.Context, c *change, asked askedHold) err
 	if asked.Name == "" {
 		return nil
 	}
-	var seen record.Ref
-	_, err := getRow(ctx, n.queue, record.Names, asked.Name, &seen)
-	if seen.ID == asked.Ref.ID && !n.isHomeOf(asked.Name) {
-		c.delete(record.Names, asked.Name)
-	}
-	return err
+	return n.settleCopy(ctx, asked.Name, asked.Ref.ID)
 }
 
 // stillNeeded asks a peer about holds. While it cannot answer, all are needed; a

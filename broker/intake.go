@@ -129,17 +129,8 @@ func (in *intake) add(ctx context.Context, incoming event.Incoming, from origin)
 	if err := in.checkName(s); err != nil {
 		return nil, err
 	}
-	// Filters see statename and stateparent, and subscribers do not: a function
-	// that copies its input's attributes would publish by accident.
-	matches := in.broker.match(s.attributes)
-	s.attributes = s.attributes.Without(state.AttrName, state.AttrParent)
-	if s.hops <= 0 {
-		matches, s.name = []*route{from.step}, ""
-	}
-	for _, r := range matches {
-		s.pending = append(s.pending, pendingDelivery{r, in.newDelivery(s, r)})
-	}
-	if in.deliveries += len(matches); in.deliveries > maxDeliveries {
+	in.match(s)
+	if in.deliveries += len(s.pending); in.deliveries > maxDeliveries {
 		return nil, refuse(http.StatusRequestEntityTooLarge, "these events make more than %d deliveries; send fewer at a time", maxDeliveries)
 	}
 
@@ -164,6 +155,28 @@ func (in *intake) add(ctx context.Context, incoming event.Incoming, from origin)
 	in.traceLineage(s, incoming.Attributes)
 	in.events = append(in.events, s)
 	return s, in.checkFits(ctx, 0)
+}
+
+// match gives an event its deliveries. A reply whose hop count is spent gets only
+// one, which becomes a dead letter of the Trigger that made it.
+func (in *intake) match(s *staged) {
+	// Filters see statename and stateparent, and subscribers do not: a function
+	// that copies its input's attributes would publish by accident.
+	all := s.attributes
+	s.attributes = all.Without(state.AttrName, state.AttrParent)
+	if s.hops > 0 {
+		for _, r := range in.broker.match(all) {
+			s.pending = append(s.pending, pendingDelivery{r, in.newDelivery(s, r)})
+		}
+		return
+	}
+	d := in.newDelivery(s, s.step)
+	for _, name := range []string{state.AttrName, state.AttrParent} {
+		if attribute, present := all.Lookup(name); present {
+			d.Hidden = append(d.Hidden, attribute)
+		}
+	}
+	s.pending = []pendingDelivery{{s.step, d}}
 }
 
 // stamp gives an event its hop count, its workflow and its time of arrival.

@@ -144,6 +144,37 @@ func (n *node) rememberVersion(ctx context.Context, row, home string, ref *recor
 	return n.commit(&c)
 }
 
+// settleCopy deals with a copy of a version that its home no longer stands for, and
+// whose state is about to be freed. If that home has left the topology and this
+// node is the new one, the copy is all there is and becomes the latest version.
+func (n *node) settleCopy(ctx context.Context, row, stateID string) error {
+	unlock, err := n.rowLocks.Lock(ctx, record.Names+row)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	ref, err := n.nameAt(ctx, row)
+	if ref == nil || ref.ID != stateID || ref.Node == n.Name {
+		return err
+	}
+	defer n.vault.Pin(ref.ID)()
+	here, err := n.isHere(ctx, *ref)
+	if err != nil {
+		return err
+	}
+	var latest *record.Ref
+	if here && n.inherits(row, *ref) {
+		latest, ref.Node = ref, n.Name
+	}
+	c := change{freeing: true}
+	c.setName(row, nil, latest, 0)
+	return n.commit(&c)
+}
+
+func (n *node) inherits(row string, ref record.Ref) bool {
+	return ref.Node != n.Name && n.isHomeOf(row) && !n.table.Load().hasHost(ref.Node)
+}
+
 // prefetchForSuccessors starts the named states that the next steps need toward them.
 func (n *node) prefetchForSuccessors(t *table, r *route, d *record.Delivery) {
 	if len(r.broker.Homes) == 0 || len(t.hosts) < 2 {
@@ -204,11 +235,15 @@ func (n *node) answerPrefetch(ctx context.Context, _, row string) (bool, error) 
 	return ref != nil, err
 }
 
-// rehomeNames follows a change of the routes for the names whose home this node was:
-// it passes them to their new home, and frees those of a Broker that is gone.
+// rehomeNames follows a change of the routes for the names whose home this node was or
+// now is: it passes them to their new home, frees those of a Broker that is gone, and
+// takes up its copies of those whose home is gone.
 func (n *node) rehomeNames(ctx context.Context, t *table) error {
 	var failed error
 	err := eachRow(ctx, n.queue, record.Names, "", func(row string, ref record.Ref) error {
+		if n.inherits(row, ref) {
+			return n.settleCopy(ctx, row, ref.ID)
+		}
 		if ref.Node != n.Name || n.isHomeOf(row) {
 			return nil
 		}

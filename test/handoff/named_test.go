@@ -5,12 +5,15 @@ import (
 	"cmp"
 	"fmt"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
 
 	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/routes"
+	"databelt.dev/databelt/internal/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 
@@ -248,5 +251,71 @@ func TestANamedStateFollowsItsHome(t *testing.T) {
 	c.Node("new").AwaitContents(func(c rig.Contents) bool { return len(c.States) == 1 && c.Rows["holds"] == 1 })
 	if got := groupOf(t, c.Node("new"), subscriber, "read")["s"].Data; string(got) != "kept" {
 		t.Errorf("the new home has %q", got)
+	}
+}
+
+func TestTheCopyOnANewHomeOutlivesAnOldHomeThatIsLost(t *testing.T) {
+	t.Parallel()
+	subscriber := rig.Subscribe(t, nil)
+	c := rig.Start(t, rig.Options{InProcess: true, Nodes: []string{"old", "new"},
+		Manifests: rig.Broker("states: s=old", "grace: 0s") + rig.Trigger("t", "read", subscriber.URL, "needs: s", "grace: 5m")})
+	heir := c.Node("new")
+	c.Node("old").Send("publish", []byte("kept"), "statename=s")
+	groupOf(t, heir, subscriber, "read")
+	c.Node("old").Kill()
+	amend(t, heir, func(document *routes.Document) {
+		removeNode(document, "old")
+		document.Brokers[0].Homes = map[string]string{"s": "new"}
+	})
+	testenv.Eventually(t, func() error {
+		states, err := heir.Inside.States(t.Context(), "", 10)
+		if len(states) != 1 || !slices.Equal(states[0].WaitingFor, []string{"named state default/default/s"}) {
+			return fmt.Errorf("the new home has %+v: %w", states, err)
+		}
+		return nil
+	})
+	part := groupOf(t, heir, subscriber, "read")["s"]
+	if string(part.Data) != "kept" {
+		t.Errorf("the new home has %q", part.Data)
+	}
+	heir.Send("publish", []byte("next"), "statename=s", "stateparent="+part.Key)
+}
+
+func TestANewHomeForgetsItsCopyOfANameThatWasDeleted(t *testing.T) {
+	t.Parallel()
+	subscriber := rig.Subscribe(t, nil)
+	c := rig.Start(t, rig.Options{InProcess: true, Nodes: []string{"old", "new"},
+		Manifests: rig.Broker("states: s=old", "grace: 0s") + rig.Trigger("t", "read", subscriber.URL, "needs: s", "grace: 5m")})
+	heir := c.Node("new")
+	c.Node("old").Send("publish", []byte("deleted"), "statename=s")
+	groupOf(t, heir, subscriber, "read")
+	amend(t, heir, func(document *routes.Document) { document.Brokers[0].Homes = map[string]string{"s": "new"} })
+	c.Node("old").Send("publish", nil, "statename=s")
+	heir.AwaitEmpty()
+	if part, exists := groupOf(t, heir, subscriber, "read")["s"]; exists {
+		t.Errorf("the new home has %q", part.Data)
+	}
+}
+
+func TestASpentReplyStillPublishesAndItsReplayMatchesByName(t *testing.T) {
+	t.Parallel()
+	writer := rig.Subscribe(t, func(w http.ResponseWriter, _ rig.Call) { rig.Reply(w, "written", []byte("last"), "statename=s") })
+	reader := rig.Subscribe(t, nil)
+	n := rig.Single(t, rig.Options{InProcess: true, Manifests: rig.Broker("states: s=local") + rig.Trigger("write", "write", writer.URL) +
+		rig.Trigger("read", "read", reader.URL, "needs: s") + rig.Trigger("watch", "", reader.URL, "filters: [{exact: {statename: s}}]")})
+	n.Send("write", nil, "knativebrokerttl=2")
+	n.AwaitNotes(note.DeadLettered, 1)
+	if got := groupOf(t, n, reader, "read")["s"].Data; string(got) != "last" {
+		t.Fatalf("the named state is %q", got)
+	}
+	letters, err := n.Inside.DeadLetters(t.Context(), "", 1)
+	if err == nil {
+		err = n.Inside.Replay(t.Context(), letters[0].ID)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	if call := reader.Next(); call.Attribute("type") != "written" || call.Attribute("statename") != "" {
+		t.Errorf("the replay is %v", call.Header)
 	}
 }

@@ -37,6 +37,9 @@ type Delivery struct {
 	Broker     string           `json:"broker,omitempty"`
 	Trigger    string           `json:"trigger,omitempty"`
 	Attributes event.Attributes `json:"attributes,omitempty"`
+	// Hidden are the attributes that filters see and subscribers do not. Only a reply
+	// whose hop count is spent has them, as it is matched when it is replayed.
+	Hidden event.Attributes `json:"hidden,omitempty"`
 	// Headers are the HTTP headers that pass through.
 	Headers map[string][]string `json:"headers,omitempty"`
 	// Data is a small payload. A large one is State.
