@@ -75,6 +75,11 @@ func (n *node) call(ctx context.Context, t *table, r *route, job lane.Job) (time
 		return time.Time{}, n.giveUp(r, job, failed.record(a.to.URL, d.Attempts))
 	}
 	d.Due = time.Now().Add(wait)
+	if d.Order == "" {
+		// A node with older routes may have chosen the target. Electing again now costs
+		// an attempt each time, so two nodes that disagree cannot do it for ever.
+		d.Routes = ""
+	}
 	return d.Due, n.save(job)
 }
 

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/test/internal/rig"
 )
 
@@ -94,4 +95,17 @@ func TestReplayingASpentReplyGivesItToTheTriggersThatItMatches(t *testing.T) {
 	if mustRead(t, second.Next(), payload); len(first.Calls()) != 1 {
 		t.Errorf("the first step was called %d times", len(first.Calls()))
 	}
+}
+
+func TestADeliveryFromANodeWithOldRoutesFindsThePresentSubscriber(t *testing.T) {
+	t.Parallel()
+	removed := rig.Subscribe(t, func(w http.ResponseWriter, _ rig.Call) { w.WriteHeader(http.StatusNotFound) })
+	present := rig.Subscribe(t, nil)
+	c := rig.Start(t, rig.Options{InProcess: true, Nodes: []string{"a", "b"},
+		Manifests: rig.Broker() + rig.Trigger("t", "e", present.URL, "replicas: b="+present.URL, "delivery: {retry: 1}")})
+	amend(t, c.Node("a"), func(document *routes.Document) {
+		document.Triggers[0].Options.Replicas = []routes.Replica{{Node: "b", URL: removed.URL}}
+	})
+	c.Node("a").Send("e", nil)
+	present.Await(1)
 }
