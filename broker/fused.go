@@ -204,6 +204,10 @@ func (in *intake) settleFusedRun(c *change, s *staged, p pendingDelivery, run fu
 		d.Contended = s.contended[r.id]
 		return notes, d.Contended == ""
 	}
+	if in.unserved {
+		// The failure may be the node's. The step's own call waits until it can be served.
+		return notes, false
+	}
 	d.Attempts = 1
 	failed := failure{retry.Answer{Status: run.Status}, []byte(run.Message)}
 	if wait, again := retry.Next(r.Delivery, d.Attempts, failed.Answer, time.Now()); again {

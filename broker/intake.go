@@ -43,10 +43,12 @@ type intake struct {
 	table  *table
 	broker *brokerRoutes
 	// parent is the delivery that is being replied to, or nil at ingress.
-	parent  *record.Delivery
-	headers map[string][]string
-	started time.Time
-	events  []*staged
+	parent *record.Delivery
+	// unserved is set when the node failed a read of the call that is replying.
+	unserved bool
+	headers  map[string][]string
+	started  time.Time
+	events   []*staged
 	// weight and deliveries are what the commit will add to the store.
 	weight     int64
 	deliveries int

@@ -46,6 +46,7 @@ func (a *attempt) takeReply(ctx context.Context, response *http.Response) (*fail
 	if err != nil {
 		return a.refuseReply(err)
 	}
+	in.unserved = a.live.unserved.Load() != nil
 	defer a.keepGuarded(d)()
 	if err := in.commit(&c); err != nil {
 		return nil, err

@@ -2,6 +2,7 @@ package handoff
 
 import (
 	"bytes"
+	"fmt"
 	"net/http"
 	"testing"
 	"time"
@@ -58,4 +59,28 @@ func TestAFusedStepKeepsWithinItsOwnConcurrency(t *testing.T) {
 	n.Send("two", nil)
 	close(release)
 	n.AwaitNotes(note.Finished, 4)
+}
+
+func TestAFusedStepThatTheNodeCannotServeUsesNoRetry(t *testing.T) {
+	t.Parallel()
+	runtime := rig.Subscribe(t, func(w http.ResponseWriter, call rig.Call) {
+		if call.Attribute("type") != "one" || !readsPlan(call) {
+			return
+		}
+		need, _ := rig.Try(http.MethodGet, call.Attribute("fusionref"), http.Header{fusion.NeedHeader: {"s"}}, nil)
+		w.Header().Set("Content-Type", fusion.MergedType+"; boundary=b")
+		fmt.Fprintf(w, "--b\r\nCe-Specversion: 1.0\r\nCe-Id: 1\r\nCe-Source: f\r\nCe-Type: two\r\n%s: second %d\r\n\r\n\r\n--b--", fusion.RanHeader, need.Status)
+	})
+	c := rig.Start(t, rig.Options{InProcess: true, Nodes: []string{"a", "home"}, Manifests: rig.Broker("states: s=home") +
+		rig.Trigger("first", "one", runtime.URL, "fusion-group: g", "emits: two") +
+		rig.Trigger("second", "two", runtime.URL, "fusion-group: g", "needs: s", "delivery: {retry: 0}")})
+	c.Node("home").Kill()
+	c.Node("a").Send("one", nil)
+	if run := c.Node("a").AwaitNotes(note.Fused, 1)[0]; run.Status != http.StatusServiceUnavailable {
+		t.Fatalf("the step's read got %d", run.Status)
+	}
+	c.Node("home").Start()
+	if call := runtime.Await(2)[1]; call.Attribute("type") != "two" {
+		t.Errorf("the next call is %v", call.Header)
+	}
 }
