@@ -227,5 +227,6 @@ func (b *backend) Close() error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.closed = true
+	b.states.flusher.finishAll()
 	return b.db.Close()
 }

@@ -19,6 +19,7 @@ import (
 type states struct {
 	folder  string
 	reserve *reserve
+	flusher *flusher
 	buffers sync.Pool
 	// locks make a change to a state's two files one step. None is held during
 	// a sync or a write to a reader.
@@ -26,7 +27,7 @@ type states struct {
 }
 
 func newStates(folder string, reserve *reserve) *states {
-	return &states{folder: folder, reserve: reserve, buffers: sync.Pool{
+	return &states{folder: folder, reserve: reserve, flusher: newFlusher(), buffers: sync.Pool{
 		New: func() any { return new([state.ChunkSize]byte) },
 	}}
 }
@@ -82,7 +83,9 @@ func (s *states) Put(ctx context.Context, id string, offset int64, chunk []byte)
 	if seal, _ := files.readSeal(); seal.Digest != "" {
 		return errors.Join(syncData(files.payload), syncData(files.sums))
 	}
-	startWriteback(files.payload, offset, int64(len(chunk)))
+	if len(chunk) > 0 && (offset+int64(len(chunk)))%flushEvery == 0 {
+		s.flusher.start(files.payload.Name())
+	}
 	return nil
 }
 
@@ -105,8 +108,9 @@ func (s *states) Seal(ctx context.Context, info state.Info) (err error) {
 	}
 	// The payload goes first: after a power cut, a seal must not vouch for
 	// bytes that never reached the disk.
-	if err := syncData(files.payload); err != nil {
-		return err
+	if err := errors.Join(syncData(files.payload), s.flusher.finish(files.payload.Name())); err != nil {
+		// The system may now drop those bytes and let the next sync succeed, so none can be resumed from.
+		return errors.Join(err, files.sums.Truncate(0))
 	}
 	lock.Lock()
 	err = files.writeSeal(info)
@@ -217,6 +221,8 @@ func (s *states) Delete(ctx context.Context, id string) error {
 	if err := ctx.Err(); err != nil || storerules.CheckID(id) != nil {
 		return err
 	}
+	// How a flush ended no longer matters, but Windows removes no file that is open.
+	_ = s.flusher.finish(filepath.Join(s.folder, id))
 	defer s.lock(id).Unlock()
 	for _, name := range []string{id, id + sumsSuffix} {
 		if err := os.Remove(filepath.Join(s.folder, name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
