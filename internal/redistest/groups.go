@@ -45,6 +45,12 @@ func (s *Server) await(text string, command ...any) {
 	})
 }
 
+// AwaitRewrite waits until the server is not rewriting its append-only file.
+func (s *Server) AwaitRewrite() {
+	s.tb.Helper()
+	s.await("aof_rewrite_in_progress:0", "info", "persistence")
+}
+
 // AwaitReplica waits until the replica has all that the server has now.
 func (s *Server) AwaitReplica(replica *Server) {
 	s.tb.Helper()

@@ -2,7 +2,6 @@ package speed
 
 import (
 	"bytes"
-	"context"
 	"crypto/sha256"
 	"fmt"
 	"io"
@@ -82,26 +81,19 @@ func largeTrigger(h *hasher, options ...string) string {
 
 func BenchmarkHandoffOnOneNode(b *testing.B) {
 	payload := rig.Payload(2, 50<<20)
-	digest := rig.Digest(payload)
 	eachStore(b, func(b *testing.B, store rig.StoreKind) {
 		h := startHasher(b)
 		n := rig.Single(b, rig.Options{Store: store, Manifests: largeTrigger(h)})
 		// It persists as the node's Redis does.
-		central, ctx := redistest.Start(b).Client(), context.Background()
-		claimCheck := func() float64 {
-			defer settle()
-			defer central.Del(ctx, "claim")
-			started := time.Now()
-			setErr := central.Set(ctx, "claim", payload, 0).Err()
-			got, err := central.Get(ctx, "claim").Bytes()
-			if setErr != nil || err != nil || rig.Digest(got) != digest {
-				b.Fatalf("the claim check: %v, %v", setErr, err)
-			}
-			return time.Since(started).Seconds() * 1000
+		central := redistest.Start(b)
+		handoff, bareWrite := h.of(b, n.Ingress(), payload), fileWrite(b, payload)
+		if store == rig.Redis {
+			handoff, bareWrite = thenQuiet(n.Redis, handoff), thenQuiet(central, chunkWrite(b, central, payload))
 		}
-		times := inTurns(b, 9, h.of(b, h.url, payload), h.of(b, n.Ingress(), payload), claimCheck)
+		times := inTurns(b, 15, h.of(b, h.url, payload), handoff, thenQuiet(central, claimCheck(b, central, payload)), bareWrite)
 		b.ReportMetric(times[0], "direct-ms")
 		b.ReportMetric(times[1], "handoff-ms")
+		b.ReportMetric(times[3], "bare-write-ms")
 		b.ReportMetric(times[1]/times[0], "x-direct")
 		b.ReportMetric(times[1]/times[2], "x-claim-check")
 	})
