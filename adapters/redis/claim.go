@@ -101,7 +101,9 @@ func (c *claim) contend(ctx context.Context, run string) error {
 		return err
 	}
 	if c.listener == nil {
-		if err := c.listen(ctx, master, run); err != nil {
+		if err := c.listen(ctx, master, run); isFull(err) {
+			return c.contendUnheard(ctx, master)
+		} else if err != nil {
 			return err
 		}
 	}
@@ -120,6 +122,20 @@ func (c *claim) contend(ctx context.Context, run string) error {
 		l.settled.Store(false)
 	}
 	return err
+}
+
+// contendUnheard is for a full server that takes no subscription, as Redis 8.8
+// does. The node must run all the same, since only it can free the memory. It
+// could hear no answer, so it gives way to any listener.
+func (c *claim) contendUnheard(ctx context.Context, master goredis.UniversalClient) error {
+	c.holding.Store(false)
+	listeners, err := master.Publish(ctx, c.channel, askVerb+" "+c.rank()).Result()
+	if err != nil {
+		return err
+	}
+	c.holding.Store(listeners == 0)
+	c.displaced.Store(listeners > 0)
+	return c.err()
 }
 
 func (c *claim) ask(ctx context.Context, master goredis.UniversalClient) (won bool, err error) {

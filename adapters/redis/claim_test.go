@@ -8,6 +8,7 @@ import (
 	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/redistest"
 	"databelt.dev/databelt/internal/storetest"
+	"databelt.dev/databelt/internal/testenv"
 )
 
 func wantDisplaced(t *testing.T, store queue.Backend) {
@@ -35,6 +36,28 @@ func TestOneProcessPerName(t *testing.T) {
 	server := redistest.Start(t)
 	wantOneProcessPerName(t, server.URL())
 	storetest.Check(t, openNode(t, server.URL()+"/1", "a"))
+}
+
+func TestANodeStartsOnAFullServerThatTakesNoSubscription(t *testing.T) {
+	// With INCR under its name, a Redis of any version refuses SUBSCRIBE when it is full.
+	server := redistest.Start(t, "--maxmemory", "1", "--rename-command", "subscribe", "", "--rename-command", "incr", "subscribe")
+	store := openNode(t, server.URL(), "a")
+	storetest.Check(t, store)
+
+	server.Do("config", "set", "maxmemory", 0)
+	other := server.Client().PSubscribe(t.Context(), "databelt:*")
+	_, err := other.Receive(t.Context())
+	must(t, err)
+	server.Do("config", "set", "maxmemory", 1)
+	wantDisplaced(t, store)
+
+	must(t, other.PUnsubscribe(t.Context()))
+	testenv.Eventually(t, func() error {
+		_, err := store.Check(t.Context())
+		return err
+	})
+	must(t, store.Queue().Commit(t.Context(), storetest.Appends("l", 1, nil), true))
+	must(t, other.Close())
 }
 
 func TestOlderProcessKeepsTheNameAfterARestart(t *testing.T) {

@@ -75,7 +75,7 @@ func (c *client) failure(err error) error {
 		return nil
 	}
 	where := "Redis at " + strings.Join(c.target.addresses, ",")
-	if refused(err, "OOM command not allowed") {
+	if isFull(err) {
 		return fmt.Errorf("%w: %s has reached its maxmemory", state.ErrFull, where)
 	}
 	if cluster, ok := c.UniversalClient.(*goredis.ClusterClient); ok {
@@ -96,6 +96,8 @@ func refused(err error, text string) bool {
 	var reply goredis.Error
 	return errors.As(err, &reply) && strings.Contains(reply.Error(), text)
 }
+
+func isFull(err error) bool { return refused(err, "OOM command not allowed") }
 
 // script is Lua that runs on the server, as one step.
 //
