@@ -91,6 +91,9 @@ func (p *packer) send(w *wire, data []byte) error {
 }
 
 func (p *packer) sendFrame(w *wire, data []byte) error {
+	if err := w.window.admit(w.ctx, len(data)); err != nil {
+		return err
+	}
 	if !p.worthTrying(w, len(data)) {
 		return w.send(kindData, data)
 	}

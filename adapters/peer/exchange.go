@@ -55,8 +55,10 @@ type exchange struct {
 	ctx       context.Context
 	address   string
 	kind      kind
-	op        string
-	message   []byte
+	// bulk selects a connection for streams.
+	bulk    bool
+	op      string
+	message []byte
 
 	attempts int
 	// The rest describes the current attempt.
@@ -65,6 +67,7 @@ type exchange struct {
 	heardBefore int64
 	began       time.Time
 	detach      func() bool
+	stopPacing  func()
 	// clean is set when the wire is fit for another exchange.
 	clean bool
 }
@@ -83,7 +86,7 @@ func (t *Transport) newExchange(ctx context.Context, k kind, node, op string, me
 	if !ok {
 		return nil, unreachable(node, errors.New("the topology has no address for it"))
 	}
-	return &exchange{transport: t, remote: t.remote(node), ctx: ctx, address: address, kind: k, op: op, message: message}, nil
+	return &exchange{transport: t, remote: t.remote(node), ctx: ctx, address: address, kind: k, bulk: k.isBulk(), op: op, message: message}, nil
 }
 
 func checkSize(what string, message []byte) error {
@@ -104,11 +107,11 @@ func (x *exchange) open() error {
 	x.close()
 	var w *wire
 	if x.attempts++; x.attempts == 1 {
-		w = x.remote.take(x.kind.isBulk(), x.address)
+		w = x.remote.take(x.bulk, x.address)
 	}
 	if x.reused = w != nil; !x.reused {
 		var err error
-		if w, err = x.transport.dial(x.ctx, x.remote, x.address, x.kind.isBulk()); err != nil {
+		if w, err = x.transport.dial(x.ctx, x.remote, x.address, x.bulk); err != nil {
 			return err
 		}
 	}
@@ -127,7 +130,9 @@ func (x *exchange) first(reopen func() error) (frame, error) {
 	for {
 		f, err := x.wire.next()
 		if err == nil {
-			x.timeRoundTrip(f)
+			if x.timeRoundTrip(f); f.kind == kindAccepted {
+				x.pace()
+			}
 			return f, nil
 		}
 		stale := x.reused && x.wire.heard.Load() == x.heardBefore && !errors.Is(err, errSilent)
@@ -182,9 +187,12 @@ func (x *exchange) close() {
 		return
 	}
 	x.wire = nil
+	if x.stopPacing != nil {
+		x.stopPacing()
+	}
 	w.end()
 	if x.detach() && x.clean {
-		x.remote.keep(x.kind.isBulk(), w)
+		x.remote.keep(x.bulk, w)
 		return
 	}
 	w.fail(errFinished)

@@ -48,6 +48,9 @@ const (
 	kindFailure
 	// kindPulse shows that its sender is alive, and tells its incoming rate.
 	kindPulse
+	// kindReceipt tells how much data its sender has taken. A callee sends them if
+	// the hello came with headerReceipts, and a caller once it has had one.
+	kindReceipt
 )
 
 func (k kind) isRequest() bool { return k >= kindCall && k <= kindProbe }
@@ -98,7 +101,7 @@ func parseHeader(header []byte) (kind, int, error) {
 		return 0, 0, errDamaged
 	}
 	k, size := kind(header[0]), binary.BigEndian.Uint32(header[1:])
-	if k < kindCall || k > kindPulse || size > maxControl || k.isData() && size > maxData {
+	if k < kindCall || k > kindReceipt || size > maxControl || k.isData() && size > maxData {
 		return 0, 0, errProtocol
 	}
 	return k, int(size), nil

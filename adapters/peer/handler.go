@@ -3,9 +3,11 @@ package peer
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"encoding/binary"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"time"
 
@@ -34,7 +36,7 @@ func (t *Transport) Handler(server peering.Server) http.Handler {
 			refuse(response, http.StatusServiceUnavailable, "this node is shutting down")
 		default:
 			defer t.tasks.Done()
-			t.accept(response, h, secret, server)
+			t.accept(response, request, h, secret, server)
 		}
 	})
 }
@@ -46,7 +48,7 @@ func refuse(response http.ResponseWriter, status int, reason string) {
 	http.Error(response, reason, status)
 }
 
-func (t *Transport) accept(response http.ResponseWriter, h hello, secret string, server peering.Server) {
+func (t *Transport) accept(response http.ResponseWriter, request *http.Request, h hello, secret string, server peering.Server) {
 	conn, buffered, err := http.NewResponseController(response).Hijack()
 	if err != nil {
 		t.config.Log.Error("cannot take over a peer's connection", "peer", h.from, "error", err)
@@ -64,15 +66,28 @@ func (t *Transport) accept(response http.ResponseWriter, h hello, secret string,
 		}
 		return
 	}
+	conn = exempt(conn)
 	_ = conn.SetDeadline(time.Time{})
 	early, _ := buffered.Peek(buffered.Reader.Buffered())
 	w := t.newWire(t.remote(h.from), conn, bytes.NewReader(early), newSigner(h, secret, "callee"), newSigner(h, secret, "caller"))
 	w.preamble = []byte(welcome)
+	w.wantsReceipts.Store(request.Header.Get(headerReceipts) != "")
 	w.start(calleeIdle, func() error { return nil })
 	defer w.fail(errFinished)
 	for serve(w, server) == nil {
 		w.end()
 	}
+}
+
+// exempt frees a peer's connection from the limits that its listener sets for clients.
+func exempt(conn net.Conn) net.Conn {
+	switch conn := conn.(type) {
+	case *tls.Conn:
+		exempt(conn.NetConn())
+	case interface{ Exempt() net.Conn }:
+		return conn.Exempt()
+	}
+	return conn
 }
 
 // serve answers one request. An error means that the wire is of no more use.
@@ -89,6 +104,9 @@ func serve(w *wire, server peering.Server) error {
 	from, op, message := w.remote.name, string(request.body[1:split]), request.body[split:]
 	w.transport.calledBy(w.remote)
 	if request.kind.isBulk() {
+		if w.wantsReceipts.Load() {
+			w.sendReceipt(0)
+		}
 		// Even if the caller is gone, what it sent may save the next attempt some bytes.
 		_ = w.send(kindAccepted, nil)
 	}
@@ -101,7 +119,9 @@ func serve(w *wire, server peering.Server) error {
 	case kindCall:
 		answer, err = server.Answer(ctx, from, op, message)
 	case kindPush:
-		in = &inflow{ctx: ctx, wire: w}
+		reading, abandon := context.WithCancel(ctx)
+		defer abandon()
+		in = &inflow{ctx: reading, abandon: abandon, wire: w}
 		answer, err = server.Receive(ctx, from, op, message, in)
 	case kindPull:
 		out := &outflow{ctx: ctx, wire: w}

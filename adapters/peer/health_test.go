@@ -171,7 +171,8 @@ func TestRestartedPeerFailsNoExchange(t *testing.T) {
 				w.Errorf("served %d requests", again)
 			}
 		}
-		if w.dials.Load() != 8 || w.logA.lines() != 0 {
+		// The long stream is timed on a connection of its own.
+		if w.dials.Load() != 9 || w.logA.lines() != 0 {
 			w.Errorf("%d dials, log:\n%s", w.dials.Load(), &w.logA)
 		}
 	})

@@ -18,6 +18,8 @@ const (
 	headerHello = "Databelt-Hello"
 	headerClock = "Databelt-Clock"
 	headerProof = "Databelt-Proof"
+	// headerReceipts says that the caller knows kindReceipt.
+	headerReceipts = "Databelt-Receipts"
 )
 
 // clock is the wall clock at the start plus the time since, so that it never
@@ -57,11 +59,12 @@ func (h hello) proves(secret, purpose, proof string) bool {
 func (h hello) header(secret string) http.Header {
 	fields := url.Values{"from": {h.from}, "to": {h.to}, "nonce": {h.nonce}, "time": {strconv.FormatInt(h.stamp, 10)}}
 	return http.Header{
-		"Connection": {"Upgrade"},
-		"Upgrade":    {protocol},
-		"User-Agent": {""},
-		headerHello:  {fields.Encode()},
-		headerProof:  {h.proof(secret, "hello")},
+		"Connection":   {"Upgrade"},
+		"Upgrade":      {protocol},
+		"User-Agent":   {""},
+		headerHello:    {fields.Encode()},
+		headerProof:    {h.proof(secret, "hello")},
+		headerReceipts: {"1"},
 	}
 }
 

@@ -14,8 +14,9 @@ const (
 
 // remote is what a transport keeps about one peer.
 type remote struct {
-	name  string
-	meter meter
+	name        string
+	meter       meter
+	streamTrips streamTrips
 	// skew is how far its clock is ahead of ours, in nanoseconds.
 	skew atomic.Int64
 	// untimed counts the bytes compressed for want of a known rate.

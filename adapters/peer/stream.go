@@ -8,8 +8,9 @@ import (
 
 // inflow is the peering.Stream of a Push.
 type inflow struct {
-	ctx  context.Context
-	wire *wire
+	ctx     context.Context
+	abandon context.CancelFunc
+	wire    *wire
 
 	mu      sync.Mutex
 	current frame
@@ -39,6 +40,8 @@ func (in *inflow) Trailer() []byte {
 	defer in.mu.Unlock()
 	return in.trailer
 }
+
+func (in *inflow) Abandon() { in.abandon() }
 
 func (in *inflow) advance(ctx context.Context) error {
 	if ctx.Err() == nil {

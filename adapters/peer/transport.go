@@ -5,7 +5,8 @@
 // waiting for the response. The hello gives the connection its keys, and each
 // frame is signed with its place in the sequence, so no frame is valid anywhere
 // else. A connection carries one exchange at a time and is then kept for the
-// next. Frames are not encrypted: that is the job of TLS.
+// next. Frames are not encrypted: that is the job of TLS. Whoever takes a
+// stream sends receipts, by which its sender stays within a window.
 //
 // An exchange whose kept connection turns out to be dead is repeated on a new
 // one. A peer that died in the middle of it may therefore see it twice.

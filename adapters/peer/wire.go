@@ -54,8 +54,13 @@ type wire struct {
 	signer  *signer
 	sendErr error
 	// preamble is the HTTP that goes out with the first frame.
-	preamble []byte
-	pulses   chan struct{}
+	preamble         []byte
+	pulses, receipts chan struct{}
+
+	window window
+	// taken counts the bytes of data that the reader has passed on.
+	taken         atomic.Int64
+	wantsReceipts atomic.Bool
 
 	exchanges atomic.Int32
 	listening atomic.Bool
@@ -69,6 +74,7 @@ func (t *Transport) newWire(r *remote, conn net.Conn, early io.Reader, sign, ver
 	w := &wire{
 		transport: t, remote: r, conn: conn, signer: sign, verifier: verify,
 		frames: make(chan frame), sending: make(chan struct{}, 1), pulses: make(chan struct{}, 1),
+		receipts: make(chan struct{}, 1), window: window{opened: make(chan struct{}, 1)},
 	}
 	w.ctx, w.fail = context.WithCancelCause(t.ctx)
 	w.in = bufio.NewReader(io.MultiReader(early, ear{w}))
@@ -141,18 +147,17 @@ func (w *wire) watch(idle time.Duration) {
 	}
 }
 
-func (w *wire) pulse() {
-	select {
-	case w.pulses <- struct{}{}:
-	default:
-	}
-}
+func (w *wire) pulse() { signal(w.pulses) }
 
+// pulsate sends what the reader has to say, so that a blocked write never stops the reading.
 func (w *wire) pulsate() {
 	for {
 		select {
 		case <-w.ctx.Done():
 			return
+		case <-w.receipts:
+			w.sendReceipt(0)
+			continue
 		case <-w.pulses:
 		}
 		err := w.send(kindPulse, binary.BigEndian.AppendUint64(nil, w.remote.meter.incomingRate()))
@@ -231,6 +236,12 @@ func (w *wire) listen() error {
 			w.remote.meter.reported(binary.BigEndian.Uint64(f.body))
 			continue
 		}
+		if f.kind == kindReceipt {
+			if err := w.readReceipt(f.body); err != nil {
+				return err
+			}
+			continue
+		}
 		if gauge.news() {
 			w.pulse()
 		}
@@ -241,6 +252,9 @@ func (w *wire) listen() error {
 			return nil
 		}
 		gauge.heldUp(time.Since(offered))
+		if f.kind == kindData {
+			w.took(len(f.body))
+		}
 	}
 }
 

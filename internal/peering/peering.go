@@ -52,6 +52,8 @@ type Stream interface {
 	io.Reader
 	// Trailer is valid after io.EOF.
 	Trailer() []byte
+	// Abandon makes Read fail, also one that is blocked. The Push still gets its answer.
+	Abandon()
 }
 
 // Server is the data plane's side. from is the authenticated caller. The

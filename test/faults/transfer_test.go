@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -56,8 +57,8 @@ func awaitReceived(t *testing.T, n *rig.Node, bytes int) {
 
 func TestABrokenTransferResumes(t *testing.T) {
 	t.Parallel()
-	// Loopback's socket buffers hold more than a tenth of the payload. So that the
-	// link is the bottleneck on a busy machine too, the receiver catches up at restAt.
+	// Nodes on a busy machine answer late, as over a long link, and may have more
+	// than a tenth of the payload in flight. So the receiver catches up at restAt.
 	const size, restAt, breakAt = 40_000_000, 24_000_000, 25_000_000
 	kill := func(p pair, victim *rig.Node) {
 		p.link.awaitBytes(breakAt)
@@ -101,6 +102,29 @@ func TestABrokenTransferResumes(t *testing.T) {
 				awaitEmpty(t, p.a, p.b)
 			})
 		})
+	}
+}
+
+func TestAReceiverThatHangsAndDiesLosesLittleOfATransfer(t *testing.T) {
+	t.Parallel()
+	const size, hangAt = 40_000_000, 20_000_000
+	p := startPair(t, rig.Folder, each(size))
+	p.link.set(condition{rate: 10_000_000})
+	p.link.arm(hangAt, func([]byte) {
+		p.b.Signal(syscall.SIGSTOP)
+		p.link.setLocked(condition{})
+	})
+	p.send(p.a, "one", 0)
+	p.link.awaitBytes(hangAt)
+	let(time.Second)
+	p.b.Kill()
+	p.link.set(condition{cut: true})
+	p.b.Start()
+	p.link.set(condition{})
+	p.awaitAll()
+	resent := p.link.bytes() - size
+	if t.Logf("resent %.1f%%", 100*float64(resent)/size); resent > size/10 {
+		t.Errorf("the link carried %d bytes for a payload of %d", p.link.bytes(), size)
 	}
 }
 
