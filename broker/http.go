@@ -21,10 +21,6 @@ const (
 )
 
 func (n *node) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if r.ContentLength != 0 {
-		// The server reads on in a body that no handler wanted, and must not wait for it for ever.
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(stallTimeout))
-	}
 	switch path := r.URL.Path; {
 	case r.Method == http.MethodOptions:
 		w.Header().Set("Allow", "POST, OPTIONS")

@@ -1,6 +1,8 @@
 package broker
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
@@ -11,6 +13,7 @@ import (
 	"maps"
 	"net/http"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"databelt.dev/databelt/internal/dataplane"
@@ -31,9 +34,18 @@ func (n *node) serveIngress(w http.ResponseWriter, r *http.Request) {
 	}
 	var workflow string
 	if err == nil {
-		workflow, err = n.ingest(r.Context(), t, b, r.Header, watchBody(w, r.Body), r.ContentLength, b.Options.PercentHeaders)
+		body := watchBody(w, r.Body)
+		if r.ContentLength < 0 || r.ContentLength > inlineLimit {
+			var done func()
+			body, done = n.transfers.uploads.track(body, senderPatience, func() {
+				_ = http.NewResponseController(w).SetReadDeadline(time.Now())
+			})
+			defer done()
+		}
+		workflow, err = n.ingest(r.Context(), t, b, r.Header, body, r.ContentLength, b.Options.PercentHeaders)
 	}
 	if err != nil {
+		n.transfers.uploads.makeWay(err)
 		if statusOf(err) == http.StatusServiceUnavailable {
 			n.warn(err, "refusing events")
 		}
@@ -127,32 +139,58 @@ const maxBuffered = 4 * event.MaxBody
 var errBusy = errors.New("too many large structured events at once; binary mode has no such limit")
 
 // read reads the events of a request or a reply.
-func (in *intake) read(header http.Header, body io.Reader, size int64, percent bool) ([]event.Incoming, error) {
+func (in *intake) read(header http.Header, body io.Reader, size int64, percent bool) (_ []event.Incoming, err error) {
+	if in.parent != nil {
+		defer func() { in.transfers.uploads.makeWay(err) }()
+	}
 	body = markedBody{body}
 	const structured = "application/cloudevents"
 	if contentType := header.Get("Content-Type"); len(contentType) >= len(structured) &&
 		strings.EqualFold(contentType[:len(structured)], structured) && (size < 0 || size > inlineLimit) {
 		budgeted := &budgetedBody{body: body, node: in.node}
-		in.pins.add(func() { in.buffered.Add(-budgeted.count) })
-		body = budgeted
+		in.pins.add(func() { in.buffered.Add(-budgeted.charged) })
+		if body, err = budgeted.earn(size); err != nil {
+			return nil, err
+		}
 	}
 	return event.Read(header, body, size, percent)
 }
 
-// budgetedBody counts bytes as they come, so a slow client uses up only what it has sent.
+// budgetedBody counts a structured body against maxBuffered.
 type budgetedBody struct {
-	body  io.Reader
-	node  *node
-	count int64
+	body           io.Reader
+	node           *node
+	count, charged int64
+}
+
+// earn returns the body once a part of its announced size has come, and charges
+// for all of it. Only then may memory be set aside for the whole.
+func (b *budgetedBody) earn(size int64) (io.Reader, error) {
+	if size < 0 || size > event.MaxBody {
+		return b, nil
+	}
+	head, err := io.ReadAll(io.LimitReader(b, max(size/8, inlineLimit)))
+	if err == nil {
+		err = b.charge(size)
+	}
+	return io.MultiReader(bytes.NewReader(head), b), err
+}
+
+func (b *budgetedBody) charge(total int64) error {
+	if total <= b.charged {
+		return nil
+	}
+	more := total - b.charged
+	if b.charged = total; b.node.buffered.Add(more) > maxBuffered && total > inlineLimit {
+		return errBusy
+	}
+	return nil
 }
 
 func (b *budgetedBody) Read(p []byte) (int, error) {
 	n, err := b.body.Read(p)
 	b.count += int64(n)
-	if b.node.buffered.Add(int64(n)) > maxBuffered && b.count > inlineLimit {
-		return n, errBusy
-	}
-	return n, err
+	return n, cmp.Or(b.charge(b.count), err)
 }
 
 // passedHeaders returns the headers that travel with an event, laid over those

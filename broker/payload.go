@@ -62,19 +62,35 @@ func (in *intake) takePayload(ctx context.Context, s *staged, incoming event.Inc
 			limit = min(limit, p.route.Options.Threshold)
 		}
 	}
-	if s.name != "" || incoming.Size > limit {
-		return in.store(ctx, s, data, incoming.Size)
-	}
-	var head bytes.Buffer
-	head.Grow(int(max(incoming.Size, 0)) + bytes.MinRead)
-	if _, err := head.ReadFrom(io.LimitReader(data, limit+1)); err != nil {
+	// Room, buffers and transfers are for a sender who has sent more than an announcement.
+	head, err := readHead(data, incoming.Size)
+	if err != nil {
 		return err
 	}
-	if int64(head.Len()) > limit {
-		return in.store(ctx, s, io.MultiReader(&head, data), incoming.Size)
+	if s.name != "" || int64(head.Len()) > limit {
+		err := in.store(ctx, s, io.MultiReader(head, data), incoming.Size)
+		if in.parent != nil {
+			in.transfers.uploads.makeWay(err)
+		}
+		return err
 	}
 	s.data = head.Bytes()
 	return nil
+}
+
+// readHead reads one byte past the inline limit, or to the end.
+func readHead(data io.Reader, size int64) (*bytes.Buffer, error) {
+	// The memory for all of it comes once the sender has sent what is on trust.
+	const onTrust = 8 << 10
+	head := new(bytes.Buffer)
+	for _, upTo := range [...]int64{onTrust, inlineLimit + 1} {
+		head.Grow(int(max(min(size, upTo)-int64(head.Len()), 0)) + bytes.MinRead)
+		_, err := head.ReadFrom(io.LimitReader(data, upTo-int64(head.Len())))
+		if err != nil || int64(head.Len()) < upTo {
+			return head, err
+		}
+	}
+	return head, nil
 }
 
 func (in *intake) checkSize(size int64) error {

@@ -11,6 +11,7 @@ import (
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/vault"
 	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/state"
 )
 
@@ -34,6 +35,8 @@ type storedSoFar struct {
 type transfers struct {
 	mu  sync.Mutex
 	all map[transferKey]*transfer
+
+	uploads uploads
 }
 
 // transferKey has no peer for a transfer to this node.
@@ -195,13 +198,9 @@ func (n *node) describe(ctx context.Context, _, stateID string) (storedSoFar, er
 	return storedSoFar{Size: info.Size, Digest: info.Digest}, err
 }
 
-type trailedReader interface {
-	io.Reader
-	Trailer() []byte
-}
-
 // receiveState is the other side of push.
-func (n *node) receiveState(ctx context.Context, from string, offer storeOffer, stream trailedReader) (storedSoFar, error) {
+func (n *node) receiveState(ctx context.Context, from string, offer storeOffer, stream peering.Stream) (_ storedSoFar, err error) {
+	defer func() { n.transfers.uploads.makeWay(err) }()
 	ref, started := offer.Ref, time.Now()
 	if err := errors.Join(n.Ready(), checkID(ref.ID)); err != nil {
 		return storedSoFar{}, err
@@ -225,9 +224,13 @@ func (n *node) receiveState(ctx context.Context, from string, offer storeOffer, 
 			return storedSoFar{}, err
 		}
 	}
+	var source io.Reader = stream
 	if ref.Digest == "" && !offer.Reply {
 		// The state is still being uploaded, by a sender who may be slow.
 		defer time.AfterFunc(reservationTime, writer.Unreserve).Stop()
+		var done func()
+		source, done = n.transfers.uploads.track(stream, relayPatience, stream.Abandon)
+		defer done()
 	}
 	// The hold keeps what has come so far, through a cut link or a restart, for as
 	// long as the sender has a use for it.
@@ -237,7 +240,12 @@ func (n *node) receiveState(ctx context.Context, from string, offer storeOffer, 
 		return storedSoFar{}, err
 	}
 	if have.Digest == "" && have.Size == offer.Offset {
-		if have, err = writer.Fill(ctx, stream, func() string { return string(stream.Trailer()) }); err != nil {
+		have, err = writer.Fill(ctx, source, func() string { return string(stream.Trailer()) })
+		if errors.Is(err, errTooSlow) {
+			// The other node has the same bytes, and sends them again if the upload ever ends.
+			err = errors.Join(err, writer.Discard(ctx))
+		}
+		if err != nil {
 			return storedSoFar{}, err
 		}
 		n.observeStored(ref, have, started)

@@ -12,6 +12,7 @@ import (
 	"databelt.dev/databelt/adapters/admin"
 	"databelt.dev/databelt/adapters/telemetry"
 	"databelt.dev/databelt/internal/census"
+	"databelt.dev/databelt/internal/crowd"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/history"
 	"databelt.dev/databelt/internal/note"
@@ -86,7 +87,8 @@ func (n *Node) serveAdmin(secure *tls.Config) error {
 		return fmt.Errorf("--admin-listen: %w", err)
 	}
 	n.AdminURL = ListenURL(listener.Addr(), secure != nil)
-	if secure != nil {
+	clients := crowd.New(listener, clientLimits(adminShare), settings.Log)
+	if listener = clients; secure != nil {
 		listener = tls.NewListener(listener, secure)
 	} else if !admin.IsLoopback(settings.AdminListen) {
 		settings.Log.Warn("the admin token crosses the network unencrypted; --tls-cert protects it")
@@ -100,6 +102,7 @@ func (n *Node) serveAdmin(secure *tls.Config) error {
 			n.admin.ServeHTTP(w, r)
 		}
 	}), settings.Log)
+	clients.Watch(server)
 	var serving sync.WaitGroup
 	serving.Go(func() {
 		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {

@@ -21,6 +21,7 @@ import (
 	"databelt.dev/databelt/adapters/telemetry"
 	"databelt.dev/databelt/broker"
 	"databelt.dev/databelt/internal/certs"
+	"databelt.dev/databelt/internal/crowd"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/history"
 	"databelt.dev/databelt/internal/queue"
@@ -52,6 +53,7 @@ type Node struct {
 	history   *history.History
 	admin     *admin.Server
 	server    *http.Server
+	clients   *crowd.Crowd
 	serving   sync.WaitGroup
 	// closers undo Start, from the last.
 	closers []func()
@@ -114,17 +116,18 @@ func (n *Node) listen(secure *tls.Config) (net.Listener, error) {
 			return nil, fmt.Errorf("--listen: %w", err)
 		}
 	}
-	n.onClose(func() { _ = listener.Close() })
+	n.clients = crowd.New(listener, clientLimits(1), n.settings.Log)
+	n.onClose(func() { _ = n.clients.Close() })
 	n.URL = ListenURL(listener.Addr(), secure != nil)
 	if n.settings.PublicURL == "" {
 		n.settings.PublicURL = n.URL
 	}
 	if secure == nil {
-		return listener, nil
+		return n.clients, nil
 	}
 	// Peers take over their connections, which HTTP/2 does not allow.
 	secure.NextProtos = []string{"http/1.1"}
-	return tls.NewListener(listener, secure), nil
+	return tls.NewListener(n.clients, secure), nil
 }
 
 // ListenURL returns the URL at which this machine reaches a listener.
@@ -172,6 +175,7 @@ func (n *Node) serve(listener net.Listener) {
 			n.ServeHTTP(w, r)
 		}
 	}), n.settings.Log)
+	n.clients.Watch(n.server)
 	n.serving.Go(func() {
 		if err := n.server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
 			n.settings.Log.Error("no longer listening", "error", err)
@@ -183,7 +187,7 @@ func (n *Node) serve(listener net.Listener) {
 	})
 }
 
-// NewServer returns a server that slow and idle clients cannot tie up.
+// NewServer returns a server that waits only so long for a request.
 func NewServer(handler http.Handler, log *slog.Logger) *http.Server {
 	return &http.Server{
 		Handler: handler, MaxHeaderBytes: maxHeaderBytes,

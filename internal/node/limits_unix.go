@@ -1,0 +1,17 @@
+//go:build unix
+
+package node
+
+import (
+	"math"
+	"syscall"
+)
+
+// descriptorLimit returns how many files and sockets the process may have open.
+func descriptorLimit() uint64 {
+	var limit syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
+		return math.MaxUint64
+	}
+	return uint64(limit.Cur) //nolint:unconvert // It is signed on some systems.
+}
