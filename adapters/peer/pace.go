@@ -21,23 +21,40 @@ type streamTrips struct {
 	timing atomic.Bool
 
 	mu     sync.Mutex
-	latest []time.Duration
+	latest []trip
 }
+
+type trip struct {
+	ended time.Time
+	took  time.Duration
+}
+
+// tripLife is short because routes change, and a round trip that is taken for
+// shorter than it is leaves the link idle.
+const tripLife = time.Second
 
 func (s *streamTrips) add(took time.Duration) {
 	const kept = 16
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.latest = slices.DeleteFunc(s.latest, func(t trip) bool { return time.Since(t.ended) > tripLife })
 	if len(s.latest) == kept {
 		s.latest = slices.Delete(s.latest, 0, 1)
 	}
-	s.latest = append(s.latest, max(took, 1))
+	s.latest = append(s.latest, trip{time.Now(), max(took, 1)})
 }
 
-func (s *streamTrips) shortest() time.Duration {
+// shortest leaves out those that ended before a stream was accepted.
+func (s *streamTrips) shortest(accepted time.Time) time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.Min(s.latest)
+	shortest := s.latest[len(s.latest)-1].took
+	for _, t := range s.latest {
+		if !t.ended.Before(accepted) {
+			shortest = min(shortest, t.took)
+		}
+	}
+	return shortest
 }
 
 // pace keeps the window of a stream that has just been accepted told of the round
@@ -52,8 +69,9 @@ func (x *exchange) pace() {
 	if x.kind == kindPull {
 		tell = w.sendReceipt
 	}
-	trips.add(time.Since(x.began))
-	tell(trips.shortest())
+	accepted := time.Now()
+	trips.add(accepted.Sub(x.began))
+	tell(trips.shortest(accepted))
 	if !t.enter() {
 		return
 	}
@@ -71,7 +89,7 @@ func (x *exchange) pace() {
 			if streamed := w.streamed(); streamed-timedAt >= retimeAfter {
 				timedAt = streamed
 				if t.timeStreams(w.remote); ctx.Err() == nil {
-					tell(trips.shortest())
+					tell(trips.shortest(accepted))
 				}
 			}
 		}

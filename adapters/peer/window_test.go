@@ -87,6 +87,18 @@ func TestALongFastLinkStaysFull(t *testing.T) {
 	}
 }
 
+func TestAStreamIsNotHeldToTheRoundTripOfAnEarlierRoute(t *testing.T) {
+	const size, rate, latency = 16 << 20, 37.5e6, 50 * time.Millisecond
+	inBothDirections(t, func(w *world, move func([]byte, io.Writer)) {
+		w.rate, w.latency = rate, latency
+		w.a.remote("b").streamTrips.add(time.Millisecond)
+		took := timed(func() { move(noise(size), io.Discard) })
+		if least := time.Duration(size*int64(time.Second)/rate) + 2*latency; took > least*103/100 {
+			w.Errorf("took %v, want about %v", took, least)
+		}
+	})
+}
+
 func TestOneLateAnswerDoesNotPassForALongLink(t *testing.T) {
 	const size, receiverRate = 24 << 20, 100e6
 	inBothDirections(t, func(w *world, move func([]byte, io.Writer)) {
