@@ -59,7 +59,9 @@ var everything = &corev1.ConfigMap{ObjectMeta: metav1.ObjectMeta{Name: leadershi
 func newReferences(ctx context.Context, w *watch) *references {
 	r := &references{ctx: ctx, watch: w, interest: map[subject]time.Time{}}
 	r.statuses = &duck.CachedInformerFactory{Delegate: &patient{InformerFactory: statusInformers{r}}}
-	ctx = context.WithValue(ctx, addressable.Key{}, &patient{InformerFactory: addressable.Get(ctx)})
+	// The injected factory would not do: it keeps the context of a kind's first attempt for all later ones.
+	addressables := &duck.TypedInformerFactory{Client: dynamicclient.Get(ctx), Type: &duckv1.AddressableType{}, StopChannel: ctx.Done()}
+	ctx = context.WithValue(ctx, addressable.Key{}, &patient{InformerFactory: addressables})
 	r.resolver = resolver.NewURIResolverFromTracker(ctx, tracker.New(func(types.NamespacedName) { w.changed.raise() }, interestLease))
 	return r
 }

@@ -272,6 +272,7 @@ func TestCluster(t *testing.T) {
 		{"other classes are left alone", testForeignClass},
 		{"faults show as conditions", testFaults},
 		{"destinations resolve", testDestinations},
+		{"a kind that is installed later", testLateKind},
 		{"dead-letter sinks", testSinks},
 		{"dependencies", testDependency},
 		{"a core Service that moves", testCoreServiceMoves},

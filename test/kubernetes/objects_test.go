@@ -1,6 +1,7 @@
 package kubernetes_test
 
 import (
+	"encoding/json"
 	"fmt"
 	"net/http"
 	"testing"
@@ -161,6 +162,22 @@ func testDestinations(t *testing.T, c *cluster) {
 
 	chained := s.trigger("chained", "", "subscriber: {ref: {apiVersion: eventing.knative.dev/v1, kind: Broker, name: main}}")
 	wantStatus(t, c.awaitReady(t, chained), "http://databelt-ingress.databelt.svc.cluster.local/refs/main", "subscriberUri")
+}
+
+func testLateKind(t *testing.T, c *cluster) {
+	s := c.space(t, "late")
+	s.broker("")
+	trigger := s.trigger("early", "", "subscriber: {ref: {apiVersion: messaging.knative.dev/v1, kind: Channel, name: next}}")
+	c.await(t, trigger, "Ready", "False SubscriberNotResolved", "channels")
+
+	definition := standIn("messaging.knative.dev", "Channel")
+	definition.APIVersion, definition.Kind = "apiextensions.k8s.io/v1", "CustomResourceDefinition"
+	text, err := json.Marshal(definition)
+	must(t, err)
+	c.create(t, "", string(text))
+	c.await(t, trigger, "Ready", "False SubscriberNotResolved", `"next" not found`)
+	c.create(t, s.name, "{apiVersion: messaging.knative.dev/v1, kind: Channel, metadata: {name: next}, status: {address: {url: 'http://next.test/'}}}")
+	wantStatus(t, c.awaitReady(t, trigger), "http://next.test/", "subscriberUri")
 }
 
 func testSinks(t *testing.T, c *cluster) {

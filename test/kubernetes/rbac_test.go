@@ -17,8 +17,11 @@ import (
 
 // knativeRoles stand for the aggregated roles that Knative installs, as far as the tests' kinds go.
 var knativeRoles = map[string][]rbacv1.PolicyRule{
-	"addressable-resolver": {{APIGroups: []string{"serving.knative.dev", "eventing.knative.dev"}, Resources: []string{"services", "brokers"}, Verbs: []string{"get", "list", "watch"}}},
-	"source-observer":      {{APIGroups: []string{"sources.knative.dev"}, Resources: []string{"pingsources"}, Verbs: []string{"get", "list", "watch"}}},
+	"addressable-resolver": {{
+		APIGroups: []string{"serving.knative.dev", "eventing.knative.dev", "messaging.knative.dev"},
+		Resources: []string{"services", "brokers", "channels"}, Verbs: []string{"get", "list", "watch"},
+	}},
+	"source-observer": {{APIGroups: []string{"sources.knative.dev"}, Resources: []string{"pingsources"}, Verbs: []string{"get", "list", "watch"}}},
 }
 
 // grant is one verb on one resource, in one namespace or, with none, in all.
