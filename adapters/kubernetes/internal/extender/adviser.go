@@ -51,13 +51,18 @@ func (a *Adviser) advise(namespace string, podLabels map[string]string, nodes []
 	if len(functions) == 0 || len(nodes) == 0 {
 		return nil, nil
 	}
-	inputs, err := a.inputs(served)
+	predecessors, homes, err := a.inputs(served)
 	if err != nil {
 		return nil, err
 	}
 	snapshot, all := a.model.At(now), map[string]advice{}
 	for _, function := range functions {
-		function.Inputs = inputs[function.Name]
+		before := predecessors[function.Name]
+		// The radius counts from the first input, which must then be the one place of a step before.
+		if len(before) == 0 || len(before[0].Copies) > 0 {
+			function.RadiusKm = 0
+		}
+		function.Inputs = slices.Concat(before, homes[function.Name])
 		for node, one := range judge(snapshot, function, nodes) {
 			sum := all[node]
 			if sum.score += one.score; sum.refusal == "" && one.refusal != "" {
@@ -103,13 +108,13 @@ func judge(snapshot *placement.Snapshot, function placement.Function, nodes []st
 // inputs returns, by Trigger, where its predecessors run and where the states
 // that it needs live. Sizes are not known here, so each counts as the smallest
 // that makes a state.
-func (a *Adviser) inputs(served map[string]bool) (map[string][]placement.Input, error) {
+func (a *Adviser) inputs(served map[string]bool) (predecessors, homes map[string][]placement.Input, err error) {
 	graph, err := a.graph()
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	inputs := map[string][]placement.Input{}
-	add := func(to *routes.Trigger, nodes ...string) {
+	predecessors, homes = map[string][]placement.Input{}, map[string][]placement.Input{}
+	add := func(inputs map[string][]placement.Input, to *routes.Trigger, nodes ...string) {
 		// A node that is down must not leave the pod with nowhere to go.
 		if nodes = slices.DeleteFunc(nodes, func(node string) bool { return !a.hosts[node] }); len(nodes) > 0 {
 			inputs[to.ID()] = append(inputs[to.ID()], placement.Input{Node: nodes[0], Copies: nodes[1:], Size: to.Options.Threshold})
@@ -122,7 +127,7 @@ func (a *Adviser) inputs(served map[string]bool) (map[string][]placement.Input, 
 		}
 		for _, next := range graph.Successors(trigger.ID()) {
 			if served[next.ID()] {
-				add(next, trigger.Options.Function("").Candidates...)
+				add(predecessors, next, trigger.Options.Function("").Candidates...)
 			}
 		}
 	}
@@ -134,8 +139,8 @@ func (a *Adviser) inputs(served map[string]bool) (map[string][]placement.Input, 
 		broker := brokers[slices.IndexFunc(brokers, func(b routes.Broker) bool { return b.ID() == trigger.BrokerID() })]
 		for _, need := range trigger.Options.Needs {
 			home, _ := broker.Home(need)
-			add(trigger, home)
+			add(homes, trigger, home)
 		}
 	}
-	return inputs, nil
+	return predecessors, homes, nil
 }
