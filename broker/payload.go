@@ -21,6 +21,8 @@ const (
 	inlineLimit = 64 << 10
 	// maxInlineWeight bounds the copies of small payloads in one commit.
 	maxInlineWeight = 16 << 20
+	// maxJoinWeight bounds the small payloads of one join, which is one row and may have to be one message.
+	maxJoinWeight = 1 << 20
 	// assumedSize is what a payload of unknown size is taken to have until it ends.
 	assumedSize = 8 << 20
 	// reservationTime is how long a sender keeps room for bytes that it has only
@@ -46,10 +48,10 @@ func (s *staged) wanted() []pendingDelivery {
 
 // takePayload keeps an event's data: in memory if it is small, else as a state.
 func (in *intake) takePayload(ctx context.Context, s *staged, incoming event.Incoming) error {
-	if err := in.checkSize(incoming.Size); err != nil {
+	if err := in.checkSize(ctx, incoming.Size); err != nil {
 		return err
 	}
-	data, wanted := &cappedReader{reader: incoming.Data, in: in}, s.wanted()
+	data, wanted := &cappedReader{reader: incoming.Data, check: func(size int64) error { return in.checkSize(ctx, size) }}, s.wanted()
 	if len(wanted) == 0 && s.name == "" {
 		s.omitted = true
 		_, err := io.Copy(io.Discard, data)
@@ -61,6 +63,7 @@ func (in *intake) takePayload(ctx context.Context, s *staged, incoming event.Inc
 		if !p.route.Options.PayloadData {
 			limit = min(limit, p.route.Options.Threshold)
 		}
+		limit = min(limit, maxJoinWeight/int64(max(len(p.route.Options.Join), 1)))
 	}
 	// Room, buffers and transfers are for a sender who has sent more than an announcement.
 	head, err := readHead(data, incoming.Size)
@@ -93,11 +96,11 @@ func readHead(data io.Reader, size int64) (*bytes.Buffer, error) {
 	return head, nil
 }
 
-func (in *intake) checkSize(size int64) error {
+func (in *intake) checkSize(ctx context.Context, size int64) error {
 	switch {
 	case size > in.MaxPayload:
 		return refuse(http.StatusRequestEntityTooLarge, "the payload is larger than --max-payload, %s", units.FormatSize(in.MaxPayload))
-	case in.parent == nil && in.StoreLimit > 0 && size > in.StoreLimit:
+	case in.StoreLimit > 0 && size > in.StoreLimit && in.parent == nil && !isForwarded(ctx):
 		// Unlike a store that is full, this does not get better by waiting.
 		return refuse(http.StatusRequestEntityTooLarge, "the payload is larger than --store-limit, %s", units.FormatSize(in.StoreLimit))
 	}
@@ -107,14 +110,14 @@ func (in *intake) checkSize(size int64) error {
 // cappedReader applies checkSize to a payload whose size was not announced.
 type cappedReader struct {
 	reader io.Reader
-	in     *intake
+	check  func(size int64) error
 	count  int64
 }
 
 func (c *cappedReader) Read(p []byte) (int, error) {
 	n, err := c.reader.Read(p)
 	c.count += int64(n)
-	if tooLarge := c.in.checkSize(c.count); tooLarge != nil {
+	if tooLarge := c.check(c.count); tooLarge != nil {
 		return 0, tooLarge
 	}
 	return n, err

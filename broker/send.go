@@ -11,6 +11,7 @@ import (
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/peering"
 )
 
 // handOver passes a delivery to the node that is to make it.
@@ -77,7 +78,10 @@ func (n *node) send(ctx context.Context, t *table, r *route, job lane.Job) (err 
 		guard = newID()
 	}
 	var answer handOverAnswer
-	if err := n.ask(ctx, next, op, handOver{Delivery: handed, Age: age, Guard: guard}, &answer); err != nil {
+	if err := n.ask(ctx, next, op, handOver{Delivery: handed, Age: age, Guard: guard}, &answer); errors.Is(err, peering.ErrTooLarge) {
+		// Only the attributes of a wide join come to this, and waiting would not help.
+		return n.giveUp(r, job, unsent(r, d, err.Error()))
+	} else if err != nil {
 		return err
 	}
 	if len(answer.Missing) > 0 {

@@ -91,7 +91,7 @@ func (t *Transport) newExchange(ctx context.Context, k kind, node, op string, me
 
 func checkSize(what string, message []byte) error {
 	if len(message) > peering.MaxMessage {
-		return fmt.Errorf("%s of %d bytes is over the limit of %d", what, len(message), peering.MaxMessage)
+		return fmt.Errorf("%w: %s of %d bytes is over the limit of %d", peering.ErrTooLarge, what, len(message), peering.MaxMessage)
 	}
 	return nil
 }

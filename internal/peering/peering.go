@@ -16,6 +16,9 @@ const MaxMessage = 4 << 20
 // to it, failed. The peer may or may not have acted.
 var ErrUnreachable = errors.New("node is out of reach")
 
+// ErrTooLarge is wrapped by the error for a message past MaxMessage, which was not sent.
+var ErrTooLarge = errors.New("too large to send to another node")
+
 // RemoteError is an error that the peer's Server returned.
 type RemoteError struct {
 	Node, Message string

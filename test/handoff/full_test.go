@@ -110,6 +110,21 @@ func TestAnAcceptedEventPassesToAnotherBrokerOfAFullNode(t *testing.T) {
 	n.AwaitEmpty()
 }
 
+func TestAPayloadLargerThanALoweredLimitStillPassesToAnotherBroker(t *testing.T) {
+	t.Parallel()
+	subscriber, failing := rig.Subscribe(t, nil), rig.Subscribe(t, func(w http.ResponseWriter, _ rig.Call) { w.WriteHeader(http.StatusServiceUnavailable) })
+	c := rig.Start(t, rig.Options{InProcess: true, Nodes: []string{"a"},
+		Manifests: rig.Broker() + rig.Trigger("forward", "", failing.URL, "delivery: {retry: 10000, backoffPolicy: linear, backoffDelay: PT0.01S}")})
+	n, payload := c.Node("a"), rig.Payload(45, 2<<20)
+	n.Send("e", payload)
+	failing.Await(1)
+	n.Stop()
+	n.Flags = []string{oneMiB}
+	n.Start()
+	c.Reload(twoBrokers(subscriber.URL))
+	mustRead(t, subscriber.Next(), payload)
+}
+
 func TestAnotherBrokersRefusalForTheNodesOwnTroubleUsesNoRetry(t *testing.T) {
 	t.Parallel()
 	subscriber := rig.Subscribe(t, nil)

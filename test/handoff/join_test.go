@@ -201,3 +201,47 @@ func TestAJoinDoesNotTimeOutWhileItsTriggerIsPaused(t *testing.T) {
 	c.Reload(manifests)
 	b.AwaitNotes(note.Attempted, 1)
 }
+
+// moveWideJoin completes a join of 70 parts on node a, where its call fails, and then moves its Trigger to node b.
+func moveWideJoin(t *testing.T, data []byte, attributes ...string) (*rig.Cluster, *rig.Subscriber) {
+	var types []string
+	for i := range 70 {
+		types = append(types, fmt.Sprint("part", i))
+	}
+	failing := rig.Subscribe(t, func(w http.ResponseWriter, _ rig.Call) { w.WriteHeader(http.StatusServiceUnavailable) })
+	subscriber := rig.Subscribe(t, nil)
+	manifests := func(url, node string) string {
+		return rig.Broker() + rig.Trigger("t", "", url, "join: "+strings.Join(types, ","), "node: "+node,
+			"delivery: {retry: 10000, backoffPolicy: linear, backoffDelay: PT0.01S}")
+	}
+	c := rig.Start(t, rig.Options{InProcess: true, Nodes: []string{"a", "b"}, Manifests: manifests(failing.URL, "a")})
+	for _, eventType := range types {
+		c.Node("a").Send(eventType, data, append(attributes, "workflowid=w")...)
+	}
+	failing.Await(1)
+	c.Reload(manifests(subscriber.URL, "b"))
+	return c, subscriber
+}
+
+func TestAWideJoinOfSmallPayloadsCanMove(t *testing.T) {
+	t.Parallel()
+	data := rig.Payload(22, 64<<10)
+	_, subscriber := moveWideJoin(t, data)
+	call := subscriber.Next()
+	parts, err := call.Group()
+	if err != nil || len(parts) != 70 || !bytes.Equal(parts["part7"].Data, data) || !bytes.Equal(call.Body, data) {
+		t.Errorf("the call has %d bytes and %d parts: %v", len(call.Body), len(parts), err)
+	}
+}
+
+func TestAJoinWhoseAttributesAreTooLargeToMoveBecomesADeadLetter(t *testing.T) {
+	t.Parallel()
+	c, _ := moveWideJoin(t, nil, "note="+strings.Repeat("x", 62<<10))
+	testenv.Eventually(t, func() error {
+		letters, err := c.Node("a").Inside.DeadLetters(t.Context(), "", 10)
+		if err != nil || len(letters) != 1 || !strings.Contains(letters[0].Reason, "too large to send to another node") {
+			return fmt.Errorf("there are %d dead letters: %w", len(letters), err)
+		}
+		return nil
+	})
+}
