@@ -74,6 +74,9 @@ func (n *node) call(ctx context.Context, t *table, r *route, job lane.Job) (time
 	if !again {
 		return time.Time{}, n.giveUp(r, job, failed.record(a.to.URL, d.Attempts))
 	}
+	if n.throttle.allows("failing " + d.Trigger) {
+		n.Log.Warn("a call failed, and will be retried", "trigger", d.Trigger, "workflow", d.Workflow(), "reason", loggable(failed.Status, string(failed.body)))
+	}
 	d.Due = time.Now().Add(wait)
 	if d.Order == "" {
 		// A node with older routes may have chosen the target. Electing again now costs

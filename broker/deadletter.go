@@ -63,12 +63,15 @@ func (n *node) commitFailures(c *change, notes []note.Note) error {
 }
 
 func (n *node) logDeadLetter(what note.Note) {
-	// The subscriber's words stay out of the log: they may quote a signed URL.
-	reason := what.Detail
-	if what.Status != 0 {
-		reason = "status " + strconv.Itoa(what.Status)
+	n.Log.Warn("keeping a dead letter", "trigger", what.Trigger, "workflow", what.Workflow, "event", what.Event, "reason", loggable(what.Status, what.Detail))
+}
+
+// loggable keeps the words of a subscriber's answer out of the log: they may quote a signed URL.
+func loggable(status int, reason string) string {
+	if status != 0 {
+		return "status " + strconv.Itoa(status)
 	}
-	n.Log.Warn("keeping a dead letter", "trigger", what.Trigger, "workflow", what.Workflow, "event", what.Event, "reason", reason)
+	return reason
 }
 
 // postToSink makes one attempt at the dead-letter sink, under the Trigger's delivery settings.

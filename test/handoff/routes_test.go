@@ -1,7 +1,9 @@
 package handoff
 
 import (
+	"net/http"
 	"slices"
+	"strings"
 	"testing"
 
 	"databelt.dev/databelt/internal/routes"
@@ -33,4 +35,16 @@ func pause(t *testing.T, n *rig.Node, trigger string) {
 
 func removeNode(document *routes.Document, name string) {
 	document.Topology.Nodes = slices.DeleteFunc(document.Topology.Nodes, func(n placement.Node) bool { return n.Name == name })
+}
+
+func TestAFailingSubscriberIsLoggedOnceAndNotQuoted(t *testing.T) {
+	t.Parallel()
+	failing := rig.Subscribe(t, func(w http.ResponseWriter, _ rig.Call) { http.Error(w, "its own words", http.StatusBadGateway) })
+	n := rig.Single(t, rig.Options{InProcess: true,
+		Manifests: rig.Broker() + rig.Trigger("t", "", failing.URL, "delivery: {retry: 3, backoffDelay: PT0.001S}")})
+	n.Send("e", nil)
+	n.AwaitLog("keeping a dead letter")
+	if log := n.Log(); strings.Count(log, "will be retried") != 1 || strings.Count(log, "status 502") != 2 || strings.Contains(log, "its own words") {
+		t.Errorf("the log is\n%s", log)
+	}
 }
