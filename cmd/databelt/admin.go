@@ -6,21 +6,20 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/http"
 	"os"
 
 	"github.com/spf13/cobra"
 
 	"databelt.dev/databelt/internal/adminapi"
-	"databelt.dev/databelt/internal/certs"
 	"databelt.dev/databelt/internal/node"
 )
 
 // adminFlags are those of the commands that ask a running node.
 type adminFlags struct {
-	url, token, ca string
-	asJSON         bool
+	url, token string
+	trust      trustFlag
+	asJSON     bool
 }
 
 // command makes cmd one that runs with a client for the admin address.
@@ -28,7 +27,7 @@ func (f *adminFlags) command(cmd *cobra.Command, run func(*cobra.Command, *admin
 	set := cmd.Flags()
 	set.StringVar(&f.url, "admin", "", "`URL` of any node's admin address (default: DATABELT_ADMIN, or http://"+node.DefaultAdminListen+")")
 	set.StringVar(&f.token, "admin-token", "", "that node's `token` (default: DATABELT_ADMIN_TOKEN)")
-	set.StringVar(&f.ca, "tls-ca", "", "PEM `file` of the authorities to trust (default: DATABELT_TLS_CA, or the system's)")
+	f.trust.addTo(set)
 	set.BoolVar(&f.asJSON, "json", false, "print JSON")
 	if cmd.ValidArgsFunction == nil {
 		cmd.ValidArgsFunction = cobra.NoFileCompletions
@@ -53,12 +52,12 @@ func (f *adminFlags) client(cmd *cobra.Command) (*adminapi.Client, error) {
 	if cmd.Flags().Changed("admin") && f.url == "" {
 		return nil, errors.New("--admin is empty")
 	}
-	keys, err := certs.Load("", "", cmp.Or(f.ca, os.Getenv("DATABELT_TLS_CA")), slog.New(slog.DiscardHandler))
+	secure, err := f.trust.config()
 	if err != nil {
 		return nil, err
 	}
 	client, err := adminapi.NewClient(
-		cmp.Or(f.url, os.Getenv("DATABELT_ADMIN"), node.DefaultAdminListen), cmp.Or(f.token, os.Getenv("DATABELT_ADMIN_TOKEN")), keys.Client())
+		cmp.Or(f.url, os.Getenv("DATABELT_ADMIN"), node.DefaultAdminListen), cmp.Or(f.token, os.Getenv("DATABELT_ADMIN_TOKEN")), secure)
 	if err != nil {
 		return nil, fmt.Errorf("--admin: %w", err)
 	}

@@ -16,6 +16,7 @@ import (
 func sendCommand() *cobra.Command {
 	var (
 		request send.Request
+		trust   trustFlag
 		asJSON  bool
 	)
 	cmd := &cobra.Command{
@@ -51,6 +52,10 @@ answer, and 1 for any other failure.`,
 				request.Progress = cmd.ErrOrStderr()
 			}
 			request.Token = cmp.Or(request.Token, os.Getenv("DATABELT_TOKEN"))
+			var err error
+			if request.TLS, err = trust.config(); err != nil {
+				return badInput(err)
+			}
 
 			result, err := send.Post(cmd.Context(), request)
 			switch {
@@ -74,6 +79,7 @@ answer, and 1 for any other failure.`,
 	flags.StringArrayVar(&request.Attributes, "attribute", nil, "a further attribute, as `name=value`; may be repeated")
 	flags.StringVar(&request.Workflow, "workflow", "", "the id of the workflow run to join (default: a new one)")
 	flags.StringVar(&request.Token, "token", "", "a bearer token (default $DATABELT_TOKEN)")
+	trust.addTo(flags)
 	flags.BoolVar(&asJSON, "json", false, "print the result as JSON")
 	cobra.CheckErr(cmd.MarkFlagRequired("type"))
 	return cmd

@@ -101,6 +101,9 @@ func (c *Client) do(ctx context.Context, method, path string, body []byte, answe
 	}
 	refusal := &Refusal{Status: response.StatusCode}
 	if decoder.Decode(&refusal.Failure) != nil || refusal.Failure.Error == "" {
+		if response.StatusCode == http.StatusBadRequest && request.URL.Scheme == "http" {
+			return fmt.Errorf("%s answered 400, as a node with a certificate does to plain HTTP; try https://", c.base)
+		}
 		return fmt.Errorf("%s answered %d, and not as an admin address does; give the node's --admin-listen address, not its --listen address",
 			c.base, response.StatusCode)
 	}

@@ -3,6 +3,7 @@ package send
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -41,6 +42,8 @@ type Request struct {
 	// Attributes are further ones, each as name=value.
 	Attributes []string
 	Token      string
+	// TLS says whom to trust; nil means the system's authorities.
+	TLS *tls.Config
 
 	// Progress is a terminal to draw a bar on, or nil.
 	Progress io.Writer
@@ -96,7 +99,7 @@ func Post(ctx context.Context, r Request) (Result, error) {
 	if data.size < 0 || data.size > askFirstAbove {
 		request.Header.Set("Expect", "100-continue")
 	}
-	status, workflow, err := exchange(request)
+	status, workflow, err := exchange(request, r.TLS)
 	sent, readErr := body.finish()
 	if readErr != nil {
 		return Result{}, InputError{readErr}
@@ -161,8 +164,9 @@ func (r Request) attributes() (event.Attributes, error) {
 	return attributes, event.Validate(attributes)
 }
 
-func exchange(request *http.Request) (status int, workflow string, err error) {
+func exchange(request *http.Request, secure *tls.Config) (status int, workflow string, err error) {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
+	transport.TLSClientConfig = secure
 	// The default of a second is less than a round trip on some satellite links.
 	transport.ExpectContinueTimeout = 5 * time.Second
 	defer transport.CloseIdleConnections()

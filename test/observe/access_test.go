@@ -115,4 +115,10 @@ func TestTheAdminAddressHasTheNodesCertificate(t *testing.T) {
 	defer running.Close()
 	databelt(t, "states", "--admin", running.AdminURL, "--tls-ca", authority.File).want(t, 0, "No states.")
 	databelt(t, "states", "--admin", running.AdminURL).want(t, 1, "unknown authority")
+	databelt(t, "states", "--admin", strings.TrimPrefix(running.AdminURL, "https://")).want(t, 1, "try https://")
+
+	// The node has no routes, and can say so only to a sender that trusts it.
+	send := []string{"send", running.URL + "/default/default", "--type", "e"}
+	databelt(t, append(send, "--tls-ca", authority.File)...).want(t, 1, "refused with 503")
+	databelt(t, send...).want(t, 1, "unknown authority")
 }
