@@ -25,6 +25,8 @@ type fusedCall struct {
 	filters, outside []*filter.Filter
 	// events are the parts of the merged write so far.
 	events []*emitted
+	// users counts, for each payload, the call's input and the events that still need it.
+	users map[*blob]int
 	// published holds the runs that emitted a named state.
 	published map[stepRun]bool
 
@@ -53,6 +55,7 @@ func (rt Runtime) runFused(ctx context.Context, c *call, head Handler) ([]*emitt
 	}
 
 	f := &fusedCall{call: c, runtime: rt, plan: group.plan, published: map[stepRun]bool{}, states: group.named}
+	f.users = map[*blob]int{in.payload.local: 1}
 	var joined []string
 	for name := range group.named {
 		if !slices.Contains(f.plan.States, name) {
@@ -144,7 +147,19 @@ func (f *fusedCall) offer(ctx context.Context, number int) {
 		e.runs = append(e.runs, outcome)
 		consumed = consumed && !f.published[stepRun{step.Trigger, number}]
 	}
-	e.omitted = consumed && e.payload.local.size > 0
+	if consumed && e.payload.local.size > 0 {
+		f.omit(e)
+	}
+}
+
+// omit lets go of an event's data, so that a long chain stays in memory.
+func (f *fusedCall) omit(e *emitted) {
+	data := e.payload.local
+	e.omitted, e.payload.local = true, nil
+	if f.users[data]--; f.users[data] == 0 {
+		delete(f.users, data)
+		f.spool.release(data)
+	}
 }
 
 // run runs one step on the event numbered cause, and records what it emits.
@@ -170,6 +185,7 @@ func (f *fusedCall) run(ctx context.Context, handler Handler, step fusion.Step, 
 	events, err := f.runStep(ctx, handler, step.Path, in)
 	for _, e := range events {
 		e.step, e.cause = step.Trigger, cause
+		f.users[e.payload.local]++
 		if e.attributes.Get(state.AttrName) != "" {
 			f.published[stepRun{step.Trigger, cause}] = true
 		}

@@ -147,6 +147,29 @@ func TestFusedCall(t *testing.T) {
 	}
 }
 
+func TestAChainKeepsInMemoryOnlyThePayloadsThatItStillNeeds(t *testing.T) {
+	t.Setenv("TMPDIR", t.TempDir()+"/missing")
+	// A call has memory for two of these.
+	large := make([]byte, 12<<20)
+	emitLarge := func(eventTypes ...string) sdk.Handler {
+		return func(_ context.Context, _ *sdk.Input, out *sdk.Output) (err error) {
+			for _, eventType := range eventTypes {
+				err = errors.Join(err, out.Emit(sdk.Event{Type: eventType, Data: bytes.NewReader(large)}))
+			}
+			return err
+		}
+	}
+	got := (&mockNode{plan: chain()}).call(t, sdk.Runtime{"/a": emitLarge("x"), "/b": emitLarge("y"), "/c": emitLarge("z")})
+	if len(got.events) != 3 || len(got.events[2].data) != len(large) {
+		t.Errorf("three steps gave %d events", len(got.events))
+	}
+	// What is passed on is still needed, so the third payload finds no room.
+	got = (&mockNode{plan: chain()}).call(t, sdk.Runtime{"/a": emitLarge("x"), "/b": forward("y"), "/c": emitLarge("z", "z")})
+	if len(got.events) != 2 || len(got.events[1].data) != len(large) {
+		t.Errorf("three steps, of which the last cannot spool, gave %d events", len(got.events))
+	}
+}
+
 func TestRuntimeWithoutAPlan(t *testing.T) {
 	node := &mockNode{data: []byte("data"), states: map[string]string{"n": "1"}}
 	node.call(t, sdk.Runtime{"/a": echo("x"), "/b": echo("y")}).want(t, "x (data)")

@@ -123,6 +123,16 @@ func (s *spool) reserve(size int64) bool {
 	return true
 }
 
+// release makes a blob's memory count no longer. It is left to the garbage
+// collector, since a step that kept a reader must never see another's bytes.
+func (s *spool) release(b *blob) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, chunk := range b.chunks {
+		s.memory -= int64(cap(chunk))
+	}
+}
+
 // spill appends chunk to a blob, by way of the file.
 func (s *spool) spill(to *blob, chunk []byte) error {
 	if len(chunk) == 0 {
