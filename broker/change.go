@@ -1,10 +1,7 @@
 package broker
 
 import (
-	"context"
-	"encoding/json"
 	"errors"
-	"fmt"
 	"time"
 
 	"databelt.dev/databelt/broker/internal/journal"
@@ -134,54 +131,6 @@ func (n *node) insist(c *change) error {
 		err := n.commit(c)
 		if err == nil || len(c.appended) > 0 || !pause(n.working, 250*time.Millisecond) {
 			return err
-		}
-	}
-}
-
-// getRow reads a row into value, and reports whether there is one.
-func getRow(ctx context.Context, store queue.Store, table, key string, value any) (bool, error) {
-	encoded, found, err := store.Get(ctx, table, key)
-	if err != nil || !found {
-		return false, err
-	}
-	return true, decodeRow(table, queue.Row{Key: key, Value: encoded}, value)
-}
-
-func decodeRow(table string, row queue.Row, value any) error {
-	if err := json.Unmarshal(row.Value, value); err != nil {
-		return fmt.Errorf("row %q of %s is damaged: %w", row.Key, table, err)
-	}
-	return nil
-}
-
-// errStop ends eachRow early with no error.
-var errStop = errors.New("stop")
-
-// eachRow visits the rows whose keys have the prefix.
-func eachRow[T any](ctx context.Context, store queue.Store, table, prefix string, visit func(string, T) error) error {
-	return eachRowAfter(ctx, store, table, prefix, "", visit)
-}
-
-func eachRowAfter[T any](ctx context.Context, store queue.Store, table, prefix, after string, visit func(string, T) error) error {
-	for {
-		rows, err := store.Scan(ctx, table, prefix, after, pageSize)
-		if err != nil {
-			return err
-		}
-		for _, row := range rows {
-			var value T
-			if err := decodeRow(table, row, &value); err != nil {
-				return err
-			}
-			if err := visit(row.Key, value); errors.Is(err, errStop) {
-				return nil
-			} else if err != nil {
-				return err
-			}
-			after = row.Key
-		}
-		if len(rows) < pageSize {
-			return nil
 		}
 	}
 }

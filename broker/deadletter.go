@@ -220,7 +220,7 @@ func (n *node) expireDeadLetters(ctx context.Context, timers []timer) error {
 
 // dropOrphanedDeadLetters releases what deleted Triggers held.
 func (n *node) dropOrphanedDeadLetters(ctx context.Context, t *table) error {
-	return eachRow(ctx, n.queue, record.DeadLetters, "", func(id string, letter record.DeadLetter) error {
+	return eachRow(ctx, n, record.DeadLetters, func(id string, letter record.DeadLetter) error {
 		if t.triggers[letter.Delivery.Trigger] != nil || n.routeOf(letter.Delivery.Trigger) != nil {
 			return nil
 		}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/queue"
 )
 
 // longestAsk is the longest time between two questions about one hold.
@@ -176,9 +177,12 @@ func (n *node) wantsCopyOn(ctx context.Context, peer string, q question) (bool, 
 	if wanted {
 		return true, nil
 	}
-	err := eachRow(ctx, n.queue, record.Holds, q.State+"/", func(_ string, h record.Hold) error {
+	err := eachEncodedRow(ctx, n.queue, record.Holds, q.State+"/", "", func(row queue.Row) error {
+		var h record.Hold
+		// A hold that cannot be read may be for the only copy.
+		_, damaged := n.passOver(decodeRow(record.Holds, row, &h))
 		isHolder := h.Ref.Node == peer
-		wanted = h.Until.IsZero() && (h.Ask == "" && (isHolder || !q.Whole) || h.About != "" && isHolder && h.Ask != peer)
+		wanted = damaged || h.Until.IsZero() && (h.Ask == "" && (isHolder || !q.Whole) || h.About != "" && isHolder && h.Ask != peer)
 		if wanted {
 			return errStop
 		}

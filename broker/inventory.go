@@ -16,7 +16,7 @@ func (n *node) States(ctx context.Context, after string, limit int) ([]dataplane
 		after += "0"
 	}
 	states := []dataplane.State{}
-	err := eachRowAfter(ctx, n.queue, record.Holds, "", after, func(_ string, hold record.Hold) error {
+	err := eachRowAfter(ctx, n, record.Holds, after, func(_ string, hold record.Hold) error {
 		if len(states) == 0 || states[len(states)-1].ID != hold.Ref.ID {
 			if len(states) == limit {
 				return errStop
@@ -64,7 +64,7 @@ func waitingFor(hold record.Hold) string {
 
 func (n *node) DeadLetters(ctx context.Context, after string, limit int) ([]dataplane.DeadLetter, error) {
 	letters := []dataplane.DeadLetter{}
-	err := eachRowAfter(ctx, n.queue, record.DeadLetters, "", after, func(id string, letter record.DeadLetter) error {
+	err := eachRowAfter(ctx, n, record.DeadLetters, after, func(id string, letter record.DeadLetter) error {
 		if len(letters) == limit {
 			return errStop
 		}

@@ -164,8 +164,8 @@ func (n *node) expireJoins(ctx context.Context, timers []timer) error {
 
 // rerouteJoins queues again the unfinished joins that new routes no longer keep here as they are.
 func (n *node) rerouteJoins(ctx context.Context, t *table) error {
-	return eachRow(ctx, n.queue, record.Joins, "", func(row string, seen record.Join) error {
-		r := t.triggers[row[:strings.LastIndexByte(row, '/')]]
+	return eachRow(ctx, n, record.Joins, func(row string, seen record.Join) error {
+		r := t.triggers[row[:max(strings.LastIndexByte(row, '/'), 0)]]
 		if r != nil && (seen.Done || n.joinStays(t, r, seen.Parts)) {
 			return nil
 		}

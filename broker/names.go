@@ -240,7 +240,7 @@ func (n *node) answerPrefetch(ctx context.Context, _, row string) (bool, error) 
 // takes up its copies of those whose home is gone.
 func (n *node) rehomeNames(ctx context.Context, t *table) error {
 	var failed error
-	err := eachRow(ctx, n.queue, record.Names, "", func(row string, ref record.Ref) error {
+	err := eachRow(ctx, n, record.Names, func(row string, ref record.Ref) error {
 		if n.inherits(row, ref) {
 			return n.settleCopy(ctx, row, ref.ID)
 		}

@@ -227,7 +227,7 @@ func (n *node) weighQueued(ctx context.Context) (int64, error) {
 		Parts    []*record.Delivery
 	}
 	for _, table := range []string{record.Joins, record.DeadLetters, record.Replicas} {
-		if err := eachRow(ctx, n.queue, table, "", func(_ string, r row) error {
+		if err := eachRow(ctx, n, table, func(_ string, r row) error {
 			if r.Delivery != nil {
 				weigh(r.Delivery.Events())
 			}

@@ -51,7 +51,7 @@ func (n *node) isStalled(ctx context.Context) bool {
 func (n *node) sentAhead(ctx context.Context) (int64, error) {
 	var total int64
 	replicaHolds := map[string]bool{}
-	err := eachRow(ctx, n.queue, record.Replicas, "", func(_ string, replica record.Replica) error {
+	err := eachRow(ctx, n, record.Replicas, func(_ string, replica record.Replica) error {
 		if replica.Delivery.Target == replica.Owner {
 			return nil
 		}
@@ -66,7 +66,7 @@ func (n *node) sentAhead(ctx context.Context) (int64, error) {
 		return 0, err
 	}
 	usedHere := map[string]bool{}
-	err = eachRow(ctx, n.queue, record.Holds, "", func(key string, hold record.Hold) error {
+	err = eachRow(ctx, n, record.Holds, func(key string, hold record.Hold) error {
 		isTransfer := hold.Ask != "" && hold.About == ""
 		usedHere[hold.Ref.ID] = usedHere[hold.Ref.ID] || !isTransfer && !replicaHolds[key] && hold.Until.IsZero()
 		return nil

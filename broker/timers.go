@@ -120,7 +120,26 @@ func (n *node) ring(a *alarm) (time.Duration, error) {
 	if due == pageSize {
 		wait = 0
 	}
-	return wait, a.fire(n.life, timers[:due])
+	return wait, n.fire(a, timers[:due])
+}
+
+// fire drops the timers of a damaged row, which would fail for ever at the head of their table.
+func (n *node) fire(a *alarm, timers []timer) error {
+	err := a.fire(n.life, timers)
+	damaged, ok := n.passOver(err)
+	if !ok {
+		return err
+	}
+	c := change{freeing: true}
+	for _, t := range timers {
+		if t.subject == damaged.key {
+			c.clearTimer(a.table, t)
+		}
+	}
+	if len(c.ops) == 0 {
+		return err
+	}
+	return n.commit(&c)
 }
 
 // timers returns the soonest timers of a table, due or not.

@@ -1,6 +1,10 @@
 package record
 
-import "time"
+import (
+	"encoding/json"
+	"errors"
+	"time"
+)
 
 // The tables of a node's store, with the key and the JSON value of their rows.
 const (
@@ -69,4 +73,27 @@ type Replica struct {
 	// Run is the run of the owner's store that took the delivery.
 	Run   string    `json:"run"`
 	Since time.Time `json:"since"`
+}
+
+// A changed letter in a field's name leaves valid JSON that lacks the field.
+var errNoDelivery = errors.New("its delivery is missing or incomplete")
+
+// UnmarshalJSON refuses a dead letter with no failed delivery.
+func (l *DeadLetter) UnmarshalJSON(encoded []byte) error {
+	type plain DeadLetter
+	err := json.Unmarshal(encoded, (*plain)(l))
+	if err == nil && (l.Delivery == nil || l.Delivery.Failure == nil) {
+		return errNoDelivery
+	}
+	return err
+}
+
+// UnmarshalJSON refuses a replica with no delivery.
+func (r *Replica) UnmarshalJSON(encoded []byte) error {
+	type plain Replica
+	err := json.Unmarshal(encoded, (*plain)(r))
+	if err == nil && r.Delivery == nil {
+		return errNoDelivery
+	}
+	return err
 }

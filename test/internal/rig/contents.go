@@ -49,13 +49,27 @@ func (n *Node) Contents() Contents {
 	return contents
 }
 
-func (n *Node) readClosedStore() (_ Contents, err error) {
-	var store queue.Backend
-	if n.Redis != nil {
-		store, err = redis.Open(n.Store, n.Name, slog.New(slog.DiscardHandler))
-	} else {
-		store, err = disk.Open(n.Store)
+// Alter commits to the store of a stopped node.
+func (n *Node) Alter(ops ...queue.Op) {
+	n.cluster.tb.Helper()
+	store, err := n.openStore()
+	if err == nil {
+		err = errors.Join(store.Queue().Commit(context.Background(), ops, false), store.Close())
 	}
+	if err != nil {
+		n.cluster.tb.Fatal(err)
+	}
+}
+
+func (n *Node) openStore() (queue.Backend, error) {
+	if n.Redis != nil {
+		return redis.Open(n.Store, n.Name, slog.New(slog.DiscardHandler))
+	}
+	return disk.Open(n.Store)
+}
+
+func (n *Node) readClosedStore() (_ Contents, err error) {
+	store, err := n.openStore()
 	if err != nil {
 		return Contents{}, err
 	}
