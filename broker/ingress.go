@@ -147,7 +147,7 @@ func (in *intake) read(header http.Header, body io.Reader, size int64, percent b
 	const structured = "application/cloudevents"
 	if contentType := header.Get("Content-Type"); len(contentType) >= len(structured) &&
 		strings.EqualFold(contentType[:len(structured)], structured) && (size < 0 || size > inlineLimit) {
-		budgeted := &budgetedBody{body: body, node: in.node}
+		budgeted := &budgetedBody{body: body, node: in.node, unsized: size < 0}
 		in.pins.add(func() { in.buffered.Add(-budgeted.charged) })
 		if body, err = budgeted.earn(size); err != nil {
 			return nil, err
@@ -160,6 +160,7 @@ func (in *intake) read(header http.Header, body io.Reader, size int64, percent b
 type budgetedBody struct {
 	body           io.Reader
 	node           *node
+	unsized        bool
 	count, charged int64
 }
 
@@ -189,7 +190,9 @@ func (b *budgetedBody) charge(total int64) error {
 
 func (b *budgetedBody) Read(p []byte) (int, error) {
 	n, err := b.body.Read(p)
-	b.count += int64(n)
+	if b.count += int64(n); b.unsized && b.count >= event.LargeUnsized {
+		return n, cmp.Or(b.charge(event.MaxBody), err)
+	}
 	return n, cmp.Or(b.charge(b.count), err)
 }
 

@@ -10,6 +10,8 @@ import (
 const (
 	// MaxBody bounds a structured or batch body, which is held in memory.
 	MaxBody = 64 << 20
+	// LargeUnsized is the length from which a body of unknown size takes MaxBody of memory.
+	LargeUnsized = MaxBody / 8
 	// MaxBatch bounds the number of events in a batch.
 	MaxBatch = 10_000
 	// MaxAttributeBytes bounds the names and values of one event's attributes together.

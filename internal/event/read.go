@@ -67,9 +67,8 @@ func readBody(body io.Reader, size int64) ([]byte, error) {
 // readUnsized gives a large body the whole limit at once: growing step by step
 // would hold it twice over at the end.
 func readUnsized(body io.Reader) ([]byte, error) {
-	const large = MaxBody / 8
-	start, err := io.ReadAll(io.LimitReader(body, large))
-	if err != nil || len(start) < large {
+	start, err := io.ReadAll(io.LimitReader(body, LargeUnsized))
+	if err != nil || len(start) < LargeUnsized {
 		return start, readFailure(err)
 	}
 	raw := make([]byte, MaxBody+1)

@@ -63,3 +63,43 @@ func TestASenderThatReadsOnlyAfterWritingSeesItsRefusal(t *testing.T) {
 		t.Errorf("%d %s", response.StatusCode, message)
 	}
 }
+
+func TestStructuredBodiesOfUnknownSizeCountForTheMemoryThatTheyTake(t *testing.T) {
+	t.Parallel()
+	n := rig.Single(t, rig.Options{InProcess: true, Manifests: rig.Broker()})
+	const opening = `{"specversion":"1.0","id":"1","source":"/test","type":"e","data":"`
+	text := opening + strings.Repeat("x", 9<<20)
+	post := func(body io.Reader) int {
+		answer, _ := rig.Try(http.MethodPost, n.Ingress(), http.Header{"Content-Type": {"application/cloudevents+json"}}, body)
+		return answer.Status
+	}
+
+	// Each is given 64 MiB, so four are all that fit.
+	const senders = 5
+	end, statuses := make(chan struct{}), make(chan int, senders)
+	for range senders {
+		body, writer := io.Pipe()
+		go func() { statuses <- post(body) }()
+		go func() {
+			_, _ = io.WriteString(writer, text)
+			<-end
+			_, _ = io.WriteString(writer, `"}`)
+			_ = writer.Close()
+		}()
+	}
+	n.AwaitLog("too many large structured events")
+	close(end)
+	count := map[int]int{}
+	for range senders {
+		count[<-statuses]++
+	}
+	if count[http.StatusAccepted] == 0 || count[http.StatusAccepted] == senders {
+		t.Errorf("the senders got %v, want some accepted and some refused", count)
+	}
+	testenv.Eventually(t, func() error {
+		if status := post(io.MultiReader(strings.NewReader(text + `"}`))); status != http.StatusAccepted {
+			return fmt.Errorf("a lone sender gets %d", status)
+		}
+		return nil
+	})
+}
