@@ -150,15 +150,15 @@ func TestStalledStructuredBodiesGiveUpTheirMemory(t *testing.T) {
 	n := rig.Single(t, rig.Options{Manifests: rig.Broker()})
 	header := http.Header{"Content-Type": {event.StructuredType}}
 	body := fmt.Appendf(nil, `{"specversion":"1.0","id":"1","source":"s","type":"e","data":%q}`, strings.Repeat("x", 1<<20))
+	// The node sets the memory aside after an eighth. Sending more than the sockets
+	// hold beyond that means it has done so, and no later request can take its place.
+	begun := announcement(header, event.MaxBody) + strings.Repeat(" ", event.MaxBody*7/8)
 	for range 4 {
-		open(t, n.URL, announcement(header, event.MaxBody)+strings.Repeat(" ", event.MaxBody/4))
+		open(t, n.URL, begun)
 	}
-	testenv.Eventually(t, func() error {
-		if answer := rig.Do(t, http.MethodPost, n.Ingress(), header, body); answer.Status != http.StatusServiceUnavailable {
-			return fmt.Errorf("with all the memory set aside, the answer is %d", answer.Status)
-		}
-		return nil
-	})
+	if answer := rig.Do(t, http.MethodPost, n.Ingress(), header, body); answer.Status != http.StatusServiceUnavailable {
+		t.Fatalf("with all the memory set aside, the answer is %d", answer.Status)
+	}
 	awaitAccepted(t, n, header, body)
 }
 
