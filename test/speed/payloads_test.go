@@ -104,8 +104,17 @@ func BenchmarkTenTimesThePayload(b *testing.B) {
 		h := startHasher(b)
 		n := rig.Single(b, rig.Options{Store: store, Manifests: largeTrigger(h)})
 		payload := rig.Payload(3, 200<<20)
-		times := inTurns(b, 5, h.of(b, n.Ingress(), payload[:len(payload)/10]), h.of(b, n.Ingress(), payload))
-		b.ReportMetric(times[1]/times[0], "x-time")
+		var measures []func() float64
+		for _, data := range [][]byte{payload[:len(payload)/10], payload} {
+			handoff, bareWrite := h.of(b, n.Ingress(), data), fileWrite(b, data)
+			if store == rig.Redis {
+				handoff, bareWrite = thenQuiet(n.Redis, handoff), thenQuiet(n.Redis, chunkWrite(b, n.Redis, data))
+			}
+			measures = append(measures, handoff, bareWrite)
+		}
+		times := inTurns(b, 7, measures...)
+		b.ReportMetric(times[2]/times[0], "x-time")
+		b.ReportMetric(times[3]/times[1], "x-bare-write")
 	})
 }
 
