@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -68,12 +69,12 @@ func (n *node) DeadLetters(ctx context.Context, after string, limit int) ([]data
 		if len(letters) == limit {
 			return errStop
 		}
-		d := letter.Delivery
+		d, why := letter.Delivery, cmp.Or(letter.Delivery.Failure, new(record.Failure))
 		letters = append(letters, dataplane.DeadLetter{
 			ID: id, Broker: d.Broker, Trigger: d.Trigger, Workflow: d.Workflow(),
 			Event: d.Attributes.Get("id"), Type: d.Attributes.Get("type"), Source: d.Attributes.Get("source"),
-			Size: d.Size(), Attempts: d.Failure.Attempts, Status: d.Failure.Status,
-			Reason: strings.ToValidUTF8(d.Failure.String(), "?"), At: letter.At, Until: letter.Until,
+			Size: d.Size(), Attempts: why.Attempts, Status: why.Status,
+			Reason: strings.ToValidUTF8(why.String(), "?"), At: letter.At, Until: letter.Until,
 		})
 		return nil
 	})

@@ -47,5 +47,10 @@ func TestADamagedRowHoldsUpNoOtherWork(t *testing.T) {
 		n.AwaitContents(func(c rig.Contents) bool {
 			return len(c.States) == 0 && c.Rows["holds"] == 2 && c.Rows["replicas"] == 2 && c.Rows["dead-letters"] == 3
 		})
+
+		n.Stop()
+		n.Alter(queue.Op{Verb: queue.Put, In: "dead-letters", Key: "no-reason", Value: []byte(`{"delivery":{"trigger":"default/both"}}`)})
+		n.Start()
+		awaitDeadLetters(t, n, 2)
 	})
 }

@@ -76,13 +76,13 @@ type Replica struct {
 }
 
 // A changed letter in a field's name leaves valid JSON that lacks the field.
-var errNoDelivery = errors.New("its delivery is missing or incomplete")
+var errNoDelivery = errors.New("it has no delivery")
 
-// UnmarshalJSON refuses a dead letter with no failed delivery.
+// UnmarshalJSON refuses a dead letter with no delivery.
 func (l *DeadLetter) UnmarshalJSON(encoded []byte) error {
 	type plain DeadLetter
 	err := json.Unmarshal(encoded, (*plain)(l))
-	if err == nil && (l.Delivery == nil || l.Delivery.Failure == nil) {
+	if err == nil && l.Delivery == nil {
 		return errNoDelivery
 	}
 	return err
