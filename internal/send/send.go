@@ -178,6 +178,10 @@ func exchange(request *http.Request, secure *tls.Config) (status int, workflow s
 	if failure, ok := errors.AsType[*url.Error](err); ok {
 		err = failure.Err
 	}
+	// The caller's own cause needs no escaping, and so can stay in the chain.
+	if cause := context.Cause(request.Context()); err != nil && cause != nil {
+		return 0, "", fmt.Errorf("sending to %s: %w", request.URL.Host, cause)
+	}
 	if err != nil {
 		return 0, "", fmt.Errorf("sending to %s: %s", request.URL.Host, redact.Printable(err.Error()))
 	}

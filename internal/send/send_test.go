@@ -2,6 +2,7 @@ package send
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -207,4 +208,18 @@ func TestProgressBar(t *testing.T) {
 			t.Errorf("got %d, %v, %q", sent, err, terminal.String())
 		}
 	})
+}
+
+func TestAnInterruptedPostKeepsItsCause(t *testing.T) {
+	ctx, interrupt := context.WithCancel(t.Context())
+	defer interrupt()
+	returned := make(chan struct{})
+	defer close(returned)
+	url := serve(t, func(http.ResponseWriter, *http.Request) {
+		interrupt()
+		<-returned
+	})
+	if _, err := Post(ctx, Request{URL: url, Type: "t", Source: "/test", Stdin: strings.NewReader("x")}); !errors.Is(err, context.Canceled) {
+		t.Errorf("the error is %v, which does not wrap the interruption", err)
+	}
 }
