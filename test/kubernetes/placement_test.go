@@ -107,7 +107,9 @@ func testKnativeServiceMoves(t *testing.T, c *cluster) {
 	s.settle()
 	s.awaitHolder("fn", pod, "a")
 
-	// A traffic split is the gateway's to make.
+	// A traffic split is the gateway's to make. The scheduler picks between b and c,
+	// which on loopback are equally near unless the links say otherwise.
+	defer c.delete(t, c.declareTopology(t, slowLink))
 	s.podOn("b", "second", revision("fn-2", "Private"), pod)
 	c.patch(t, service, "status: {traffic: [{revisionName: fn-1, percent: 50}, {revisionName: fn-2, percent: 50}]}")
 	c.patch(t, slice, "endpoints: [{nodeName: c, addresses: [127.0.0.1]}]")
