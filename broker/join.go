@@ -165,6 +165,7 @@ func (n *node) expireJoins(ctx context.Context, timers []timer) error {
 // rerouteJoins queues again the unfinished joins that new routes no longer keep here as they are.
 func (n *node) rerouteJoins(ctx context.Context, t *table) error {
 	return eachRow(ctx, n, record.Joins, func(row string, seen record.Join) error {
+		// A damaged key may have no slash, and then names no Trigger.
 		r := t.triggers[row[:max(strings.LastIndexByte(row, '/'), 0)]]
 		if r != nil && (seen.Done || n.joinStays(t, r, seen.Parts)) {
 			return nil

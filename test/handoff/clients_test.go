@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/internal/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
@@ -70,7 +71,7 @@ func TestStructuredBodiesOfUnknownSizeCountForTheMemoryThatTheyTake(t *testing.T
 	const opening = `{"specversion":"1.0","id":"1","source":"/test","type":"e","data":"`
 	text := opening + strings.Repeat("x", 9<<20)
 	post := func(body io.Reader) int {
-		answer, _ := rig.Try(http.MethodPost, n.Ingress(), http.Header{"Content-Type": {"application/cloudevents+json"}}, body)
+		answer, _ := rig.Try(http.MethodPost, n.Ingress(), http.Header{"Content-Type": {event.StructuredType}}, body)
 		return answer.Status
 	}
 

@@ -72,6 +72,16 @@ func (h *hasher) of(b *testing.B, url string, payload []byte) func() float64 {
 	}
 }
 
+// besideBareWrite returns the measurements of a handoff through n, and of the write
+// alone to its kind of store. For Redis, that write goes to server.
+func (h *hasher) besideBareWrite(b *testing.B, n *rig.Node, server *redistest.Server, payload []byte) (handoff, bareWrite func() float64) {
+	handoff = h.of(b, n.Ingress(), payload)
+	if n.Redis == nil {
+		return handoff, fileWrite(b, payload)
+	}
+	return thenQuiet(n.Redis, handoff), thenQuiet(server, chunkWrite(b, server, payload))
+}
+
 // settle keeps what one measurement leaves running, such as freeing and syncing, out of the next.
 func settle() { <-time.After(300 * time.Millisecond) }
 
@@ -86,10 +96,7 @@ func BenchmarkHandoffOnOneNode(b *testing.B) {
 		n := rig.Single(b, rig.Options{Store: store, Manifests: largeTrigger(h)})
 		// It persists as the node's Redis does.
 		central := redistest.Start(b)
-		handoff, bareWrite := h.of(b, n.Ingress(), payload), fileWrite(b, payload)
-		if store == rig.Redis {
-			handoff, bareWrite = thenQuiet(n.Redis, handoff), thenQuiet(central, chunkWrite(b, central, payload))
-		}
+		handoff, bareWrite := h.besideBareWrite(b, n, central, payload)
 		times := inTurns(b, 15, h.of(b, h.url, payload), handoff, thenQuiet(central, claimCheck(b, central, payload)), bareWrite)
 		b.ReportMetric(times[0], "direct-ms")
 		b.ReportMetric(times[1], "handoff-ms")
@@ -104,15 +111,9 @@ func BenchmarkTenTimesThePayload(b *testing.B) {
 		h := startHasher(b)
 		n := rig.Single(b, rig.Options{Store: store, Manifests: largeTrigger(h)})
 		payload := rig.Payload(3, 200<<20)
-		var measures []func() float64
-		for _, data := range [][]byte{payload[:len(payload)/10], payload} {
-			handoff, bareWrite := h.of(b, n.Ingress(), data), fileWrite(b, data)
-			if store == rig.Redis {
-				handoff, bareWrite = thenQuiet(n.Redis, handoff), thenQuiet(n.Redis, chunkWrite(b, n.Redis, data))
-			}
-			measures = append(measures, handoff, bareWrite)
-		}
-		times := inTurns(b, 7, measures...)
+		small, smallWrite := h.besideBareWrite(b, n, n.Redis, payload[:len(payload)/10])
+		large, largeWrite := h.besideBareWrite(b, n, n.Redis, payload)
+		times := inTurns(b, 7, small, smallWrite, large, largeWrite)
 		b.ReportMetric(times[2]/times[0], "x-time")
 		b.ReportMetric(times[3]/times[1], "x-bare-write")
 	})

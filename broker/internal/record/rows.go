@@ -75,25 +75,24 @@ type Replica struct {
 	Since time.Time `json:"since"`
 }
 
-// A changed letter in a field's name leaves valid JSON that lacks the field.
-var errNoDelivery = errors.New("it has no delivery")
-
 // UnmarshalJSON refuses a dead letter with no delivery.
 func (l *DeadLetter) UnmarshalJSON(encoded []byte) error {
 	type plain DeadLetter
-	err := json.Unmarshal(encoded, (*plain)(l))
-	if err == nil && l.Delivery == nil {
-		return errNoDelivery
-	}
-	return err
+	return decodeWithDelivery(encoded, (*plain)(l), &l.Delivery)
 }
 
 // UnmarshalJSON refuses a replica with no delivery.
 func (r *Replica) UnmarshalJSON(encoded []byte) error {
 	type plain Replica
-	err := json.Unmarshal(encoded, (*plain)(r))
-	if err == nil && r.Delivery == nil {
-		return errNoDelivery
+	return decodeWithDelivery(encoded, (*plain)(r), &r.Delivery)
+}
+
+// decodeWithDelivery decodes a row whose delivery field must be filled. A changed
+// letter in that field's name leaves valid JSON that lacks it.
+func decodeWithDelivery(encoded []byte, row any, delivery **Delivery) error {
+	err := json.Unmarshal(encoded, row)
+	if err == nil && *delivery == nil {
+		return errors.New("it has no delivery")
 	}
 	return err
 }
