@@ -9,9 +9,9 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"databelt.dev/databelt/internal/bench"
+	"databelt.dev/databelt/cmd/internal/bench"
+	"databelt.dev/databelt/cmd/internal/send"
 	"databelt.dev/databelt/internal/eventing"
-	"databelt.dev/databelt/internal/send"
 	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/placement"
 )

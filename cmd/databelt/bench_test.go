@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"databelt.dev/databelt/internal/bench"
+	"databelt.dev/databelt/cmd/internal/bench"
 )
 
 func TestBenchRefusesBadFlags(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"databelt.dev/databelt/adapters/manifest"
-	"databelt.dev/databelt/internal/workflow/outline"
+	"databelt.dev/databelt/cmd/internal/outline"
 )
 
 func checkCommand() *cobra.Command {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"databelt.dev/databelt/internal/workflow/outline"
+	"databelt.dev/databelt/cmd/internal/outline"
 )
 
 const checkSample = "../../adapters/manifest/testdata/survey.yaml"

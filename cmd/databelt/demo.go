@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"databelt.dev/databelt/internal/demo"
-	"databelt.dev/databelt/internal/lab"
+	"databelt.dev/databelt/cmd/internal/demo"
+	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/internal/node"
 )
 

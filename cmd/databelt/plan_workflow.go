@@ -8,7 +8,7 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"databelt.dev/databelt/internal/simulate/workload"
+	"databelt.dev/databelt/cmd/internal/simulate/workload"
 	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/placement"
 )

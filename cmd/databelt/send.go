@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"databelt.dev/databelt/internal/send"
+	"databelt.dev/databelt/cmd/internal/send"
 )
 
 func sendCommand() *cobra.Command {

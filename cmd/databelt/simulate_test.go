@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"databelt.dev/databelt/internal/simulate"
+	"databelt.dev/databelt/cmd/internal/simulate"
 )
 
 const (

@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"strings"
 
+	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/internal/flood"
 	"databelt.dev/databelt/internal/flood/render"
-	"databelt.dev/databelt/internal/lab"
 	"databelt.dev/databelt/internal/note"
 )
 

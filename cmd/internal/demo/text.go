@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"databelt.dev/databelt/internal/lab"
+	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/placement/orbit"
 )

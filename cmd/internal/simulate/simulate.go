@@ -10,7 +10,7 @@ import (
 	"slices"
 	"time"
 
-	"databelt.dev/databelt/internal/simulate/workload"
+	"databelt.dev/databelt/cmd/internal/simulate/workload"
 	"databelt.dev/databelt/placement"
 )
 

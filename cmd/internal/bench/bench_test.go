@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/adapters/manifest"
-	"databelt.dev/databelt/internal/lab"
+	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/internal/testenv"
 	"databelt.dev/databelt/placement"
 )

@@ -16,8 +16,8 @@ import (
 	"sync"
 
 	"databelt.dev/databelt/adapters/emulate"
+	"databelt.dev/databelt/cmd/internal/send"
 	"databelt.dev/databelt/internal/node"
-	"databelt.dev/databelt/internal/send"
 	"databelt.dev/databelt/placement"
 )
 

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strconv"
 
-	"databelt.dev/databelt/internal/chart"
-	"databelt.dev/databelt/internal/lab"
+	"databelt.dev/databelt/cmd/internal/chart"
+	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/internal/units"
 )
 

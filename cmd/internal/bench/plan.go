@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"databelt.dev/databelt/internal/lab"
+	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/placement"

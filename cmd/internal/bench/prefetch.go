@@ -6,8 +6,8 @@ import (
 	"net/http"
 	"time"
 
+	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/functions/sdk"
-	"databelt.dev/databelt/internal/lab"
 	"databelt.dev/databelt/internal/note"
 )
 

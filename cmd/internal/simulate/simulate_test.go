@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/adapters/orbitfile"
-	"databelt.dev/databelt/internal/simulate/workload"
+	"databelt.dev/databelt/cmd/internal/simulate/workload"
 	"databelt.dev/databelt/internal/testenv"
 	"databelt.dev/databelt/placement"
 	"databelt.dev/databelt/placement/orbit"

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"slices"
 
+	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/functions/sdk"
-	"databelt.dev/databelt/internal/lab"
 	"databelt.dev/databelt/internal/node"
 	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/internal/routes"

@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/functions/sdk"
-	"databelt.dev/databelt/internal/lab"
 	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/state"
 )

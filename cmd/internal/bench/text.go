@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"databelt.dev/databelt/internal/lab"
+	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/internal/units"
 )
 

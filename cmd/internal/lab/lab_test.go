@@ -8,10 +8,10 @@ import (
 	"strings"
 	"testing"
 
+	"databelt.dev/databelt/cmd/internal/lab"
+	"databelt.dev/databelt/cmd/internal/send"
 	"databelt.dev/databelt/functions/sdk"
-	"databelt.dev/databelt/internal/lab"
 	"databelt.dev/databelt/internal/note"
-	"databelt.dev/databelt/internal/send"
 	"databelt.dev/databelt/internal/testenv"
 	"databelt.dev/databelt/placement"
 )

@@ -7,7 +7,7 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"databelt.dev/databelt/internal/chart"
+	"databelt.dev/databelt/cmd/internal/chart"
 	"databelt.dev/databelt/internal/units"
 )
 

@@ -16,11 +16,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"databelt.dev/databelt/cmd/internal/lab"
+	"databelt.dev/databelt/cmd/internal/send"
 	"databelt.dev/databelt/functions/sdk"
-	"databelt.dev/databelt/internal/lab"
 	"databelt.dev/databelt/internal/node"
 	"databelt.dev/databelt/internal/note"
-	"databelt.dev/databelt/internal/send"
 	"databelt.dev/databelt/placement"
 )
 

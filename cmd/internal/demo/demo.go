@@ -10,13 +10,13 @@ import (
 	"sync/atomic"
 	"time"
 
+	"databelt.dev/databelt/cmd/internal/lab"
+	"databelt.dev/databelt/cmd/internal/send"
 	steps "databelt.dev/databelt/functions/flood"
 	"databelt.dev/databelt/functions/sdk"
 	"databelt.dev/databelt/internal/flood"
-	"databelt.dev/databelt/internal/lab"
 	"databelt.dev/databelt/internal/node"
 	"databelt.dev/databelt/internal/note"
-	"databelt.dev/databelt/internal/send"
 	"databelt.dev/databelt/placement"
 )
 
