@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/adapters/orbitfile"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/placement"
 	"databelt.dev/databelt/placement/orbit"
 )

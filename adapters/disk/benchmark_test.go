@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"testing"
 
-	"databelt.dev/databelt/internal/storetest"
+	"databelt.dev/databelt/internal/testkit/storetest"
 	"databelt.dev/databelt/state"
 )
 

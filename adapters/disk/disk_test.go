@@ -13,7 +13,7 @@ import (
 	"go.uber.org/goleak"
 
 	"databelt.dev/databelt/internal/queue"
-	"databelt.dev/databelt/internal/storetest"
+	"databelt.dev/databelt/internal/testkit/storetest"
 	"databelt.dev/databelt/state"
 )
 

@@ -5,7 +5,7 @@ import (
 	"os"
 	"testing"
 
-	"databelt.dev/databelt/internal/storetest"
+	"databelt.dev/databelt/internal/testkit/storetest"
 	"databelt.dev/databelt/state"
 )
 

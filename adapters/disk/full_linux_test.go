@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/internal/queue"
-	"databelt.dev/databelt/internal/storetest"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/storetest"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/state"
 )
 

@@ -11,7 +11,7 @@ import (
 	"time"
 	"unicode/utf16"
 
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/placement"
 	"databelt.dev/databelt/placement/orbit"
 )

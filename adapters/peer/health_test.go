@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"databelt.dev/databelt/internal/certs/certstest"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/testkit/certstest"
 )
 
 func TestSlownessIsNoFailure(t *testing.T) {

@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"databelt.dev/databelt/adapters/emulate"
-	"databelt.dev/databelt/internal/certs/certstest"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/testkit/certstest"
 	"databelt.dev/databelt/placement"
 )
 

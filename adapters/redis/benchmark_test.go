@@ -3,8 +3,8 @@ package redis
 import (
 	"testing"
 
-	"databelt.dev/databelt/internal/redistest"
-	"databelt.dev/databelt/internal/storetest"
+	"databelt.dev/databelt/internal/testkit/redistest"
+	"databelt.dev/databelt/internal/testkit/storetest"
 )
 
 func BenchmarkCommit(b *testing.B) {

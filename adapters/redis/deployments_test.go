@@ -15,9 +15,9 @@ import (
 	"time"
 
 	"databelt.dev/databelt/internal/queue"
-	"databelt.dev/databelt/internal/redistest"
-	"databelt.dev/databelt/internal/storetest"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/redistest"
+	"databelt.dev/databelt/internal/testkit/storetest"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 // leastRights is the user that docs/stores.md gives.

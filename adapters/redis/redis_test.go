@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/internal/queue"
-	"databelt.dev/databelt/internal/redistest"
-	"databelt.dev/databelt/internal/storetest"
+	"databelt.dev/databelt/internal/testkit/redistest"
+	"databelt.dev/databelt/internal/testkit/storetest"
 	"databelt.dev/databelt/state"
 )
 

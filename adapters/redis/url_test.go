@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"databelt.dev/databelt/internal/redistest"
-	"databelt.dev/databelt/internal/storetest"
+	"databelt.dev/databelt/internal/testkit/redistest"
+	"databelt.dev/databelt/internal/testkit/storetest"
 )
 
 func TestParseURL(t *testing.T) {

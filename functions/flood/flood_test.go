@@ -10,7 +10,7 @@ import (
 	"databelt.dev/databelt/internal/flood"
 	"databelt.dev/databelt/internal/flood/render"
 	"databelt.dev/databelt/internal/flood/scene"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 func run(tb testing.TB, step sdk.Handler, data []byte, named map[string]sdktest.State) []sdktest.Event {

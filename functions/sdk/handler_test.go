@@ -19,7 +19,7 @@ import (
 
 	"databelt.dev/databelt/functions/sdk"
 	"databelt.dev/databelt/internal/fusion"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 func text(eventType, data string) sdk.Event {

@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"databelt.dev/databelt/internal/certs/certstest"
+	"databelt.dev/databelt/internal/testkit/certstest"
 )
 
 func handshake(server, client *tls.Config, host string) error {

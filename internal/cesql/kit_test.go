@@ -10,7 +10,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"databelt.dev/databelt/internal/event"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 type kitCase struct {

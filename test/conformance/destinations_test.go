@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"databelt.dev/databelt/internal/certs/certstest"
+	"databelt.dev/databelt/internal/testkit/certstest"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

@@ -16,7 +16,7 @@ import (
 	cloudevents "github.com/cloudevents/sdk-go/v2"
 	"go.yaml.in/yaml/v3"
 
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

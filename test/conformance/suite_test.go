@@ -19,7 +19,7 @@ import (
 	"strings"
 	"testing"
 
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

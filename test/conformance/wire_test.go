@@ -14,7 +14,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

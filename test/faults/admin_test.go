@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/internal/dataplane"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/state"
 	"databelt.dev/databelt/test/internal/rig"
 )

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"databelt.dev/databelt/internal/redistest"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/redistest"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

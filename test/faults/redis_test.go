@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"databelt.dev/databelt/internal/redistest"
+	"databelt.dev/databelt/internal/testkit/redistest"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

@@ -18,7 +18,7 @@ import (
 	"go.uber.org/goleak"
 
 	"databelt.dev/databelt/functions/sdk"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

@@ -21,7 +21,7 @@ import (
 	"databelt.dev/databelt/functions/sdk"
 	"databelt.dev/databelt/internal/flood"
 	"databelt.dev/databelt/internal/flood/accuracy"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

@@ -18,7 +18,7 @@ import (
 	"pgregory.net/rapid"
 
 	"databelt.dev/databelt/functions/sdk"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/internal/event"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 // received is an event that reached a sink.

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/internal/note"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/internal/routes"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"databelt.dev/databelt/internal/certs/certstest"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/certstest"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

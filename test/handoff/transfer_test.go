@@ -12,9 +12,9 @@ import (
 
 	"databelt.dev/databelt/adapters/redis"
 	"databelt.dev/databelt/internal/note"
-	"databelt.dev/databelt/internal/redistest"
 	"databelt.dev/databelt/internal/routes"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/redistest"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/state"
 	"databelt.dev/databelt/test/internal/rig"
 )

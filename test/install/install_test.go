@@ -19,7 +19,7 @@ import (
 	"strings"
 	"testing"
 
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 // install returns the program. The clone is gone by then, so nothing can be read from it.

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/internal/adminapi"
-	"databelt.dev/databelt/internal/certs/certstest"
 	"databelt.dev/databelt/internal/node"
+	"databelt.dev/databelt/internal/testkit/certstest"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

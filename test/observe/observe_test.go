@@ -15,7 +15,7 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/internal/adminapi"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

@@ -9,7 +9,7 @@ import (
 	"unicode"
 
 	"databelt.dev/databelt/internal/adminapi"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 

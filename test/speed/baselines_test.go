@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"databelt.dev/databelt/internal/redistest"
+	"databelt.dev/databelt/internal/testkit/redistest"
 	"databelt.dev/databelt/state"
 )
 

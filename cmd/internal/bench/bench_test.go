@@ -12,7 +12,7 @@ import (
 
 	"databelt.dev/databelt/adapters/manifest"
 	"databelt.dev/databelt/cmd/internal/lab"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/placement"
 )
 

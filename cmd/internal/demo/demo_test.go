@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/internal/flood/scene"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/placement"
 	"databelt.dev/databelt/state"
 )

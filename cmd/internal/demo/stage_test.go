@@ -10,7 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"databelt.dev/databelt/adapters/orbitfile"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/placement"
 	"databelt.dev/databelt/placement/orbit"
 )

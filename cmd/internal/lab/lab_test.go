@@ -12,7 +12,7 @@ import (
 	"databelt.dev/databelt/cmd/internal/send"
 	"databelt.dev/databelt/functions/sdk"
 	"databelt.dev/databelt/internal/note"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/placement"
 )
 

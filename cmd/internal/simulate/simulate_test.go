@@ -10,7 +10,7 @@ import (
 
 	"databelt.dev/databelt/adapters/orbitfile"
 	"databelt.dev/databelt/cmd/internal/simulate/workload"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/placement"
 	"databelt.dev/databelt/placement/orbit"
 )

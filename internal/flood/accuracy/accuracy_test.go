@@ -11,7 +11,7 @@ import (
 
 	"databelt.dev/databelt/internal/flood"
 	"databelt.dev/databelt/internal/flood/vision"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 func TestTally(t *testing.T) {

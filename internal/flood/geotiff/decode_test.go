@@ -15,7 +15,7 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/internal/flood/geo"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 // The size is no multiple of a tile's or a strip's.

@@ -14,7 +14,7 @@ import (
 	"strings"
 	"testing"
 
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 func paint(width, height int, colour func(x, y int) [3]float64) *Frame {

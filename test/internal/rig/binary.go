@@ -10,7 +10,7 @@ import (
 	"sync"
 	"testing"
 
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 // Main is the TestMain of a suite that uses Binary or Build: it removes the programs at the end.

@@ -10,7 +10,7 @@ import (
 	"databelt.dev/databelt/adapters/disk"
 	"databelt.dev/databelt/adapters/redis"
 	"databelt.dev/databelt/internal/queue"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/state"
 )
 

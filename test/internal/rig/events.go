@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 // Client is the tests' HTTP client. It follows no redirect and uses no proxy.

@@ -17,8 +17,8 @@ import (
 	"databelt.dev/databelt/adapters/manifest"
 	"databelt.dev/databelt/internal/node"
 	"databelt.dev/databelt/internal/note"
-	"databelt.dev/databelt/internal/redistest"
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/redistest"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/internal/units"
 )
 

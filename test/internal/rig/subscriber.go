@@ -17,7 +17,7 @@ import (
 	"testing"
 	"time"
 
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 // Call is a request that a Subscriber got.

@@ -23,7 +23,7 @@ func Missing(tb testing.TB, format string, args ...any) {
 // Root returns the repository's top folder.
 func Root() string {
 	_, file, _, _ := runtime.Caller(0)
-	return filepath.Join(filepath.Dir(file), "..", "..")
+	return filepath.Join(filepath.Dir(file), "..", "..", "..")
 }
 
 // Data returns the path of third-party test data, which is kept outside the

@@ -15,7 +15,7 @@ import (
 	"syscall"
 	"testing"
 
-	"databelt.dev/databelt/internal/testenv"
+	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 // Server is a redis-server process that ends with its test. Its methods are for
