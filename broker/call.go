@@ -10,9 +10,9 @@ import (
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/retry"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/internal/fusion"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/workflow"
 )
@@ -121,10 +121,10 @@ func (a *attempt) run(ctx context.Context) (*failure, error) {
 	m.header[fusion.RuntimeHeader] = []string{fusion.Version}
 
 	a.began = time.Now()
-	a.span = a.startSpan(note.Call, d.Trigger, d.Headers)
+	a.span = a.startSpan(activity.Call, d.Trigger, d.Headers)
 	m.header = a.span.over(m.header)
 	failed, err := a.exchange(ctx, m)
-	a.span.end(d, note.Note{Attempt: d.Attempts + 1, Status: a.status}, failed, err)
+	a.span.end(d, activity.Note{Attempt: d.Attempts + 1, Status: a.status}, failed, err)
 	if ctx.Err() != nil && (failed != nil || err != nil) {
 		// The node cut the call short, which is not the subscriber's failure.
 		return nil, ctx.Err()
@@ -133,8 +133,8 @@ func (a *attempt) run(ctx context.Context) (*failure, error) {
 		failed, err = nil, *reason
 	}
 	if a.Observe != nil {
-		what := note.Note{
-			Kind: note.Attempted, Attempt: d.Attempts + 1, Status: a.status,
+		what := activity.Note{
+			Kind: activity.Attempted, Attempt: d.Attempts + 1, Status: a.status,
 			Took: time.Since(a.began), Waited: a.began.Sub(d.Started), Detail: errorText(err),
 		}
 		if failed != nil {
@@ -143,7 +143,7 @@ func (a *attempt) run(ctx context.Context) (*failure, error) {
 		a.tell(d, what)
 	}
 	if failed == nil && err == nil {
-		a.tell(d, note.Note{Kind: note.Finished})
+		a.tell(d, activity.Note{Kind: activity.Finished})
 		if a.byKey {
 			a.acknowledged(d)
 		}
@@ -220,7 +220,7 @@ func (a *attempt) bound(ctx context.Context) (context.Context, context.CancelFun
 
 func (a *attempt) handedOff() func() {
 	d := a.job.Delivery
-	what, started := about(d, note.Note{Kind: note.HandedOff, Size: d.Size(), SLO: a.route.Options.SLO}), d.Started
+	what, started := about(d, activity.Note{Kind: activity.HandedOff, Size: d.Size(), SLO: a.route.Options.SLO}), d.Started
 	return func() {
 		what.Took = time.Since(started)
 		a.observe(what)

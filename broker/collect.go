@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/record"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/state"
 )
 
@@ -105,7 +105,7 @@ func (n *node) freeIfUnheld(ctx context.Context, stateID, key string) error {
 		return held, err
 	})
 	if parsed, parseErr := state.ParseKey(key); freed && err == nil && parseErr == nil {
-		n.observe(note.Note{Kind: note.Freed, Workflow: parsed.Workflow, Key: key})
+		n.observe(activity.Note{Kind: activity.Freed, Workflow: parsed.Workflow, Key: key})
 	}
 	return err
 }

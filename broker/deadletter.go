@@ -13,9 +13,9 @@ import (
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/retry"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/event"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/state"
 )
 
@@ -27,7 +27,7 @@ func (n *node) giveUp(r *route, job lane.Job, why *record.Failure) error {
 }
 
 // fail sends a delivery, which this node has taken, to the sink, or else keeps it.
-func (c *change) fail(r *route, d *record.Delivery, why *record.Failure) []note.Note {
+func (c *change) fail(r *route, d *record.Delivery, why *record.Failure) []activity.Note {
 	d.Failure, d.Attempts, d.Due = why, 0, time.Time{}
 	if r.Delivery.DeadLetterSink == nil {
 		return c.keepDeadLetter(r, d)
@@ -37,7 +37,7 @@ func (c *change) fail(r *route, d *record.Delivery, why *record.Failure) []note.
 	return nil
 }
 
-func (c *change) keepDeadLetter(r *route, d *record.Delivery) []note.Note {
+func (c *change) keepDeadLetter(r *route, d *record.Delivery) []activity.Note {
 	now := time.Now()
 	id := fmt.Sprintf("%011x%s", now.UnixMilli(), newID()[:9])
 	c.unguard(d)
@@ -46,12 +46,12 @@ func (c *change) keepDeadLetter(r *route, d *record.Delivery) []note.Note {
 	letter := record.DeadLetter{Delivery: d, At: now, Until: now.Add(r.Options.Retention)}
 	c.put(record.DeadLetters, id, record.JSON(letter))
 	c.setTimer(deadTimers, timer{due: letter.Until, subject: id})
-	return []note.Note{about(d, note.Note{
-		Kind: note.DeadLettered, Attempt: d.Failure.Attempts, Status: d.Failure.Status, Detail: d.Failure.String(),
+	return []activity.Note{about(d, activity.Note{
+		Kind: activity.DeadLettered, Attempt: d.Failure.Attempts, Status: d.Failure.Status, Detail: d.Failure.String(),
 	})}
 }
 
-func (n *node) commitFailures(c *change, notes []note.Note) error {
+func (n *node) commitFailures(c *change, notes []activity.Note) error {
 	if err := n.commit(c); err != nil {
 		return err
 	}
@@ -62,7 +62,7 @@ func (n *node) commitFailures(c *change, notes []note.Note) error {
 	return nil
 }
 
-func (n *node) logDeadLetter(what note.Note) {
+func (n *node) logDeadLetter(what activity.Note) {
 	n.Log.Warn("keeping a dead letter", "trigger", what.Trigger, "workflow", what.Workflow, "event", what.Event, "reason", loggable(what.Status, what.Detail))
 }
 
@@ -92,7 +92,7 @@ func (n *node) postToSink(ctx context.Context, r *route, job lane.Job) (time.Tim
 		}
 		if failed == nil {
 			c.finish(job)
-			n.tell(d, note.Note{Kind: note.Finished, Status: d.Failure.Status, Detail: "sent to the dead-letter sink: " + d.Failure.String()})
+			n.tell(d, activity.Note{Kind: activity.Finished, Status: d.Failure.Status, Detail: "sent to the dead-letter sink: " + d.Failure.String()})
 			return time.Time{}, n.insist(&c)
 		}
 		d.Attempts++
@@ -168,7 +168,7 @@ func (n *node) Replay(ctx context.Context, id string) error {
 	return n.settleDeadLetter(ctx, id, func(c *change, d *record.Delivery) {
 		d.Failure, d.Attempts, d.Due, d.Routes, d.Contended = nil, 0, time.Time{}, "", ""
 		d.Started = time.Now()
-		n.tell(d, note.Note{Kind: note.Replayed, Detail: id})
+		n.tell(d, activity.Note{Kind: activity.Replayed, Detail: id})
 		switch r := n.routeOf(d.Trigger); {
 		case r == nil:
 			// The lane drops it if the Trigger is deleted, and keeps it if the routes are yet to come.
@@ -201,7 +201,7 @@ func (n *node) Drop(ctx context.Context, id string) error {
 
 func (n *node) dropDeadLetter(ctx context.Context, id, why string) error {
 	return n.settleDeadLetter(ctx, id, func(c *change, d *record.Delivery) {
-		n.tell(d, note.Note{Kind: note.Finished, Detail: why})
+		n.tell(d, activity.Note{Kind: activity.Finished, Detail: why})
 		c.release(d)
 	})
 }

@@ -13,7 +13,7 @@ import (
 
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/vault"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/state"
 )
@@ -185,8 +185,8 @@ func (n *node) fillFrom(writer *vault.Writer, from source, ref record.Ref, flowi
 	reader.CloseWithError(err)
 	copying.Wait()
 	if received.Count > 0 {
-		n.observe(note.Note{
-			Kind: note.Fetched, Workflow: ref.Workflow, Key: ref.Key(), Peer: string(from),
+		n.observe(activity.Note{
+			Kind: activity.Fetched, Workflow: ref.Workflow, Key: ref.Key(), Peer: string(from),
 			Size: received.Count, Took: time.Since(started), Detail: errorText(err),
 		})
 	}

@@ -14,9 +14,9 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/retry"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/internal/fusion"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/workflow"
 )
@@ -197,9 +197,9 @@ func (s *staged) needsCall(p pendingDelivery) bool {
 
 // settleFusedRun treats a step's run inside a fused call as the first attempt of
 // its delivery, and reports whether that leaves nothing to queue.
-func (in *intake) settleFusedRun(c *change, s *staged, p pendingDelivery, run fusion.Run, notes []note.Note) ([]note.Note, bool) {
+func (in *intake) settleFusedRun(c *change, s *staged, p pendingDelivery, run fusion.Run, notes []activity.Note) ([]activity.Note, bool) {
 	r, d := p.route, p.delivery
-	notes = append(notes, about(d, note.Note{Kind: note.Fused, Status: run.Status, Detail: in.parent.Trigger}))
+	notes = append(notes, about(d, activity.Note{Kind: activity.Fused, Status: run.Status, Detail: in.parent.Trigger}))
 	if retry.Succeeded(run.Status) {
 		d.Contended = s.contended[r.id]
 		return notes, d.Contended == ""

@@ -11,9 +11,9 @@ import (
 	"github.com/google/uuid"
 
 	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/internal/fusion"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/state"
 )
 
@@ -108,7 +108,7 @@ func (n *node) newIntake(t *table, b *brokerRoutes, parent *record.Delivery, hea
 	if parent != nil {
 		in.headers = parent.Headers
 	}
-	in.span = n.startSpan(note.Ingress, b.id, header)
+	in.span = n.startSpan(activity.Ingress, b.id, header)
 	in.headers = in.span.over(passedHeaders(in.headers, header))
 	return in
 }
@@ -256,7 +256,7 @@ func (in *intake) producer(s *staged) string {
 
 // commit queues the events, together with whatever c already holds.
 func (in *intake) commit(c *change) error {
-	var notes []note.Note
+	var notes []activity.Note
 	for _, s := range in.events {
 		if s.dropped {
 			continue
@@ -278,7 +278,7 @@ func (in *intake) commit(c *change) error {
 	}
 	in.committed = true
 	for _, what := range notes {
-		if what.Kind == note.DeadLettered {
+		if what.Kind == activity.DeadLettered {
 			in.logDeadLetter(what)
 		}
 		if in.Observe != nil {
@@ -289,9 +289,9 @@ func (in *intake) commit(c *change) error {
 	return nil
 }
 
-func (in *intake) acceptedNote(s *staged) note.Note {
-	what := about(&record.Delivery{Broker: in.broker.id, Attributes: s.attributes, State: s.state}, note.Note{
-		Kind: note.Accepted, Size: int64(len(s.data)), Took: time.Since(in.started),
+func (in *intake) acceptedNote(s *staged) activity.Note {
+	what := about(&record.Delivery{Broker: in.broker.id, Attributes: s.attributes, State: s.state}, activity.Note{
+		Kind: activity.Accepted, Size: int64(len(s.data)), Took: time.Since(in.started),
 		Attributes: s.attributes, Filters: in.broker, Detail: s.name,
 	})
 	if s.state != nil {
@@ -303,7 +303,7 @@ func (in *intake) acceptedNote(s *staged) note.Note {
 	return what
 }
 
-func (in *intake) queueDelivery(c *change, s *staged, p pendingDelivery, notes []note.Note) []note.Note {
+func (in *intake) queueDelivery(c *change, s *staged, p pendingDelivery, notes []activity.Note) []activity.Note {
 	r, d := p.route, p.delivery
 	if s.lineage != "" {
 		d.Lineage = derivedID(s.lineage, r.id)
@@ -327,7 +327,7 @@ func (in *intake) queueDelivery(c *change, s *staged, p pendingDelivery, notes [
 	e := in.elect(in.table, r, d, d.Size())
 	start := in.keepOrder(r, d, in.assign(in.table, r, d, e))
 	if in.Observe != nil {
-		notes = append(notes, about(d, note.Note{Kind: note.Elected, Peer: e.target, Detail: e.reason, Took: e.handoff}))
+		notes = append(notes, about(d, activity.Note{Kind: activity.Elected, Peer: e.target, Detail: e.reason, Took: e.handoff}))
 	}
 	if r.Options.Replicated {
 		d.Guard, in.run = newID(), in.storeRun()

@@ -9,7 +9,7 @@ import (
 
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/record"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 )
 
 func joinRow(d *record.Delivery) string { return d.Trigger + "/" + derivedID(d.Workflow()) }
@@ -78,11 +78,11 @@ func (n *node) gather(ctx context.Context, t *table, r *route, job lane.Job) err
 		}
 	}
 
-	what := note.Note{Kind: note.Finished, Detail: note.RepeatedPart}
+	what := activity.Note{Kind: activity.Finished, Detail: activity.RepeatedPart}
 	switch missing := missingTypes(r, join.Parts); {
 	case !added:
 	case len(missing) > 0:
-		what = note.Note{Kind: note.Joined, Detail: strings.Join(missing, ", ")}
+		what = activity.Note{Kind: activity.Joined, Detail: strings.Join(missing, ", ")}
 		if join.Deadline.IsZero() {
 			join.Deadline = time.Now().Add(r.Options.JoinTimeout)
 		}
@@ -92,7 +92,7 @@ func (n *node) gather(ctx context.Context, t *table, r *route, job lane.Job) err
 			time.AfterFunc(setbackPause, func() { signal(n.sweepNow) })
 		}
 	default:
-		what = note.Note{Kind: note.Joined}
+		what = activity.Note{Kind: activity.Joined}
 		c.clearJoin(row, join)
 		c.setJoin(row, record.Join{Done: true, Deadline: time.Now().Add(max(r.Options.Retention, r.Options.JoinTimeout))})
 		call := bundle(join.Parts)
@@ -124,7 +124,7 @@ func (n *node) expireJoins(ctx context.Context, timers []timer) error {
 	var (
 		c     = change{freeing: true}
 		locks pins
-		notes []note.Note
+		notes []activity.Note
 		seen  = map[string]bool{}
 	)
 	defer locks.release()

@@ -9,7 +9,7 @@ import (
 
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/record"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/state"
 )
@@ -170,7 +170,7 @@ func (n *node) work(s stage, job lane.Job) time.Time {
 	}
 
 	if n.throttle.allows("waiting " + d.Trigger + d.Workflow()) {
-		n.tell(d, note.Note{Kind: note.Waiting, Detail: err.Error()})
+		n.tell(d, activity.Note{Kind: activity.Waiting, Detail: err.Error()})
 	}
 	if why := notYet(""); errors.As(err, &why) && n.throttle.allows("not yet "+d.Trigger) {
 		n.Log.Info("a delivery waits", "trigger", d.Trigger, "workflow", d.Workflow(), "reason", string(why))
@@ -209,7 +209,7 @@ func (n *node) discard(job lane.Job) error {
 	if n.throttle.allows("deleted " + d.Trigger) {
 		n.Log.Warn("dropping the waiting events of a deleted Trigger", "trigger", d.Trigger)
 	}
-	n.tell(d, note.Note{Kind: note.Finished, Detail: "the Trigger was deleted"})
+	n.tell(d, activity.Note{Kind: activity.Finished, Detail: "the Trigger was deleted"})
 	return nil
 }
 

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/record"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/placement"
 )
 
@@ -113,7 +113,7 @@ func (n *node) startRun(t *table, r *route, d *record.Delivery) (end func(), err
 		}
 		if time.Since(waited) >= setbackPause && n.throttle.allows("no room "+r.id) {
 			n.Log.Warn("calls wait for this node to have room", "trigger", r.id, "reason", refusal)
-			n.tell(d, note.Note{Kind: note.Waiting, Detail: "this node cannot run it yet: " + refusal})
+			n.tell(d, activity.Note{Kind: activity.Waiting, Detail: "this node cannot run it yet: " + refusal})
 		}
 		select {
 		case <-freed:

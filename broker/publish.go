@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/record"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/state"
 )
 
@@ -157,7 +157,7 @@ func conditionalFirst(groups [][]*staged) ([][]*staged, error) {
 
 func (in *intake) awaitHome(err error) bool {
 	if in.throttle.allows("waiting " + in.parent.Trigger + in.parent.Workflow()) {
-		in.tell(in.parent, note.Note{Kind: note.Waiting, Detail: "the reply waits for the home of its named state: " + err.Error()})
+		in.tell(in.parent, activity.Note{Kind: activity.Waiting, Detail: "the reply waits for the home of its named state: " + err.Error()})
 	}
 	// With other routes the home may be another, so the call is then made afresh.
 	return pause(in.working, setbackPause/4) && in.node.table.Load().Version == in.table.Version
@@ -281,8 +281,8 @@ func (n *node) applyUpdates(ctx context.Context, _ string, p publication) (publi
 	}
 	for _, u := range applied {
 		if u.Version != nil {
-			n.observe(note.Note{
-				Kind: note.Published, Broker: b.id, Workflow: u.Version.Workflow, Key: u.Version.Key(), Size: u.Version.Size, Detail: u.Name,
+			n.observe(activity.Note{
+				Kind: activity.Published, Broker: b.id, Workflow: u.Version.Workflow, Key: u.Version.Key(), Size: u.Version.Size, Detail: u.Name,
 			})
 		}
 	}

@@ -10,7 +10,7 @@ import (
 
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/vault"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/state"
 )
@@ -160,7 +160,7 @@ var errOutOfStep = errors.New("the peer has another part of the state than was t
 
 func (n *node) push(ctx context.Context, peer string, offer storeOffer) error {
 	ref, started := offer.Ref, time.Now()
-	n.observe(note.Note{Kind: note.Sending, Workflow: ref.Workflow, Key: ref.Key(), Peer: peer, Size: ref.Size})
+	n.observe(activity.Note{Kind: activity.Sending, Workflow: ref.Workflow, Key: ref.Key(), Peer: peer, Size: ref.Size})
 	defer n.Carrying(peer, ref.Size-offer.Offset)()
 	sent := vault.Counter{}
 	encoded, err := n.Peers.Push(ctx, peer, opStore, record.JSON(offer), func(ctx context.Context, w io.Writer) ([]byte, error) {
@@ -181,8 +181,8 @@ func (n *node) push(ctx context.Context, peer string, offer storeOffer) error {
 	if err == nil && theirs.Digest == "" {
 		err = errOutOfStep
 	}
-	n.observe(note.Note{
-		Kind: note.Transferred, Workflow: ref.Workflow, Key: ref.Key(), Peer: peer,
+	n.observe(activity.Note{
+		Kind: activity.Transferred, Workflow: ref.Workflow, Key: ref.Key(), Peer: peer,
 		Size: sent.Count, Took: time.Since(started), Detail: errorText(err),
 	})
 	return err
@@ -254,5 +254,5 @@ func (n *node) receiveState(ctx context.Context, from string, offer storeOffer, 
 }
 
 func (n *node) observeStored(ref record.Ref, info state.Info, started time.Time) {
-	n.observe(note.Note{Kind: note.Stored, Workflow: ref.Workflow, Key: ref.Key(), Size: info.Size, Took: time.Since(started)})
+	n.observe(activity.Note{Kind: activity.Stored, Workflow: ref.Workflow, Key: ref.Key(), Size: info.Size, Took: time.Since(started)})
 }

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/fusion"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/state"
 )
 
@@ -122,8 +122,8 @@ func (n *node) observeRead(g grant, part input, size int64, started time.Time, r
 	if n.Observe == nil {
 		return
 	}
-	what := note.Note{
-		Kind: note.Read, Trigger: g.Trigger, Workflow: g.Workflow, Event: g.Event,
+	what := activity.Note{
+		Kind: activity.Read, Trigger: g.Trigger, Workflow: g.Workflow, Event: g.Event,
 		Key: part.Key(), Peer: part.Node, Detail: part.Name, Size: size, Took: time.Since(started),
 	}
 	r := n.routeOf(g.Trigger)
@@ -132,7 +132,7 @@ func (n *node) observeRead(g grant, part input, size int64, started time.Time, r
 	}
 	n.observe(what)
 	if r != nil && reachedEnd && g.Started != 0 && (part.Name == "" || part.Name == fusion.InputPart) {
-		what.Kind, what.Took, what.SLO = note.HandedOff, time.Since(time.UnixMicro(g.Started)), r.Options.SLO
+		what.Kind, what.Took, what.SLO = activity.HandedOff, time.Since(time.UnixMicro(g.Started)), r.Options.SLO
 		n.observe(what)
 	}
 }

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"databelt.dev/databelt/broker/internal/record"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 )
 
 // With durability: replicated, a second node keeps each delivery and its state.
@@ -297,7 +297,7 @@ func (n *node) promote(c *change, replica *record.Replica) {
 	if n.throttle.allows("takeover " + replica.Owner) {
 		n.Log.Warn("taking over the deliveries of a node that is silent or has lost its store", "owner", replica.Owner)
 	}
-	n.tell(d, note.Note{Kind: note.Waiting, Peer: replica.Owner, Detail: "the replica takes over from node " + replica.Owner})
+	n.tell(d, activity.Note{Kind: activity.Waiting, Peer: replica.Owner, Detail: "the replica takes over from node " + replica.Owner})
 	c.describeHolds(d, "delivery to")
 	c.enqueue(sendStage, d)
 }

@@ -5,10 +5,10 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/record"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 )
 
-func (n *node) observe(what note.Note) {
+func (n *node) observe(what activity.Note) {
 	if n.Observe != nil {
 		what.At, what.Node = time.Now(), n.Name
 		n.Observe(what)
@@ -16,13 +16,13 @@ func (n *node) observe(what note.Note) {
 }
 
 // tell observes something about a delivery.
-func (n *node) tell(d *record.Delivery, what note.Note) {
+func (n *node) tell(d *record.Delivery, what activity.Note) {
 	if n.Observe != nil {
 		n.observe(about(d, what))
 	}
 }
 
-func about(d *record.Delivery, what note.Note) note.Note {
+func about(d *record.Delivery, what activity.Note) activity.Note {
 	what.Broker, what.Trigger = d.Broker, d.Trigger
 	what.Workflow, what.Event, what.Type = d.Workflow(), d.Attributes.Get("id"), d.Attributes.Get("type")
 	if d.State != nil && what.Key == "" {

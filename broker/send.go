@@ -10,7 +10,7 @@ import (
 
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/record"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
 )
 
@@ -51,8 +51,8 @@ func (n *node) send(ctx context.Context, t *table, r *route, job lane.Job) (err 
 			return err
 		}
 	}
-	span := n.startSpan(note.Transfer, d.Trigger, d.Headers)
-	defer func() { span.end(d, note.Note{Peer: e.target}, nil, err) }()
+	span := n.startSpan(activity.Transfer, d.Trigger, d.Headers)
+	defer func() { span.end(d, activity.Note{Peer: e.target}, nil, err) }()
 	refusal := n.carry(ctx, r, d, e.holder, next)
 	switch {
 	case errors.Is(refusal, errGone):
@@ -90,7 +90,7 @@ func (n *node) send(ctx context.Context, t *table, r *route, job lane.Job) (err 
 		}
 		return cmp.Or(refusal, fmt.Errorf("node %s lacks state %s, which is sent again", next, answer.Missing[0]))
 	}
-	n.tell(d, note.Note{Kind: note.Forwarded, Peer: next})
+	n.tell(d, activity.Note{Kind: activity.Forwarded, Peer: next})
 
 	c := change{freeing: true}
 	c.remove(job)
@@ -231,7 +231,7 @@ func (n *node) takeInto(ctx context.Context, s stage, from string, message handO
 		c.put(record.Guards, d.Guard, nil)
 		answer.Run = n.storeRun()
 	}
-	n.tell(d, note.Note{Kind: note.Received, Peer: from})
+	n.tell(d, activity.Note{Kind: activity.Received, Peer: from})
 	c.take(d, "delivery to")
 	n.watchHolders(&c, d)
 	if s == callStage {

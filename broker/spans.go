@@ -2,14 +2,14 @@ package broker
 
 import (
 	"databelt.dev/databelt/broker/internal/record"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 )
 
 // span is a span of a distributed trace. With tracing off it is empty, and
 // trace headers pass through as they came.
-type span struct{ note.Span }
+type span struct{ activity.Span }
 
-func (n *node) startSpan(operation note.Operation, id string, parent map[string][]string) span {
+func (n *node) startSpan(operation activity.Operation, id string, parent map[string][]string) span {
 	if n.Tracer == nil {
 		return span{}
 	}
@@ -23,7 +23,7 @@ func (s span) over(headers map[string][]string) map[string][]string {
 	return s.Over(headers)
 }
 
-func (s span) end(d *record.Delivery, what note.Note, failed *failure, err error) {
+func (s span) end(d *record.Delivery, what activity.Note, failed *failure, err error) {
 	if s.Span == nil {
 		return
 	}
@@ -38,7 +38,7 @@ func (in *intake) endSpan() {
 	if in.span.Span == nil {
 		return
 	}
-	what := note.Note{Broker: in.broker.id}
+	what := activity.Note{Broker: in.broker.id}
 	if len(in.events) > 0 {
 		what = in.acceptedNote(in.events[0])
 	}

@@ -4,7 +4,7 @@ import (
 	"sync"
 
 	"databelt.dev/databelt/broker/internal/record"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 )
 
 const (
@@ -43,7 +43,7 @@ func (n *node) acknowledged(d *record.Delivery) {
 	if balance > -unreadStreak {
 		return
 	}
-	n.tell(d, note.Note{Kind: note.Unread})
+	n.tell(d, activity.Note{Kind: activity.Unread})
 	if n.throttle.allows("unread " + d.Trigger) {
 		n.Log.Warn("the subscriber keeps acknowledging keys whose states nobody reads; "+
 			"if it expects the bytes in the request, annotate its Trigger with databelt.dev/payload: data",

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"databelt.dev/databelt/internal/crowd"
+	"databelt.dev/databelt/internal/connlimit"
 	"databelt.dev/databelt/state"
 )
 
@@ -32,7 +32,7 @@ type upload struct {
 	interrupt func()
 
 	mu       sync.Mutex
-	lag      crowd.Lag
+	lag      connlimit.Lag
 	received int64
 	ended    bool
 }

@@ -14,11 +14,11 @@ import (
 	"path"
 
 	"databelt.dev/databelt/internal/adminapi"
-	"databelt.dev/databelt/internal/census"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/history"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/redact"
+	"databelt.dev/databelt/internal/usage"
 	"databelt.dev/databelt/placement"
 )
 
@@ -33,8 +33,8 @@ type Config struct {
 	Peers     peering.Client
 	Snapshot  func() *placement.Snapshot
 	History   *history.History
-	// Census counts what the node holds.
-	Census  *census.Census
+	// Usage counts what the node holds.
+	Usage   *usage.Cache
 	Metrics http.Handler
 	// Token, if set, must come with every request for data. If not, only requests
 	// for a loopback host are served.

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"databelt.dev/databelt/internal/adminapi"
-	"databelt.dev/databelt/internal/census"
 	"databelt.dev/databelt/internal/history"
 	"databelt.dev/databelt/internal/redact"
+	"databelt.dev/databelt/internal/usage"
 )
 
 const (
@@ -66,7 +66,7 @@ type flight struct {
 }
 
 type status struct {
-	Holdings census.Holdings    `json:"holdings"`
+	Holdings usage.Holdings     `json:"holdings"`
 	Problem  string             `json:"problem,omitempty"`
 	Runtimes []string           `json:"runtimes,omitempty"`
 	Recent   []history.Sighting `json:"recent,omitempty"`
@@ -77,7 +77,7 @@ func (s *Server) ownStatus(ctx context.Context, _ struct{}) (status, error) {
 	own := status{Runtimes: s.config.Node.Runtimes(), Recent: s.config.History.Recent(maxRuns)}
 	var err error
 	if err = s.config.Node.Ready(); err == nil {
-		own.Holdings, err = s.config.Census.Take(ctx)
+		own.Holdings, err = s.config.Usage.Take(ctx)
 	}
 	if err != nil {
 		own.Problem = redact.Secrets(err.Error())

@@ -135,7 +135,7 @@ func (s *Server) settleOwn(ctx context.Context, request settleRequest) (settleAn
 	if err := settling.Wait(); err != nil {
 		answer.Failure = err.Error()
 	}
-	s.config.Census.Expire()
+	s.config.Usage.Expire()
 	return answer, nil
 }
 

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/adminapi"
 	"databelt.dev/databelt/internal/history"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/redact"
 )
@@ -113,8 +113,8 @@ func (s *Server) traceDeadLetters(ctx context.Context, id string, hosts []string
 	for _, d := range found.DeadLetters {
 		if d.Workflow == trace.Workflow {
 			trace.Add(history.Tally{Start: d.At, End: d.At, Type: d.Type, Dead: 1})
-			trace.Entries = append(trace.Entries, adminapi.EntryOf(d.Node, &note.Note{
-				Kind: note.DeadLettered, At: d.At, Broker: d.Broker, Trigger: d.Trigger, Event: d.Event, Type: d.Type,
+			trace.Entries = append(trace.Entries, adminapi.EntryOf(d.Node, &activity.Note{
+				Kind: activity.DeadLettered, At: d.At, Broker: d.Broker, Trigger: d.Trigger, Event: d.Event, Type: d.Type,
 				Attempt: d.Attempts, Status: d.Status, Detail: d.Reason,
 			}))
 		}
@@ -134,7 +134,7 @@ func (s *Server) ownRecord(_ context.Context, request recordRequest) (recordAnsw
 	explained, room := 0, peering.MaxMessage
 	for _, e := range slices.Backward(entries) {
 		entry := adminapi.EntryOf(s.config.Name, &e.Note)
-		if e.Kind == note.Accepted && (explained < maxExplained || e.Event == request.Event && explained < 2*maxExplained) {
+		if e.Kind == activity.Accepted && (explained < maxExplained || e.Event == request.Event && explained < 2*maxExplained) {
 			explained++
 			s.explain(&entry, e, entries)
 		}
@@ -153,7 +153,7 @@ func (s *Server) explain(entry *adminapi.Entry, accepted history.Entry, all []hi
 	reasons := s.config.History.Unmatched(accepted)
 	matched := accepted.Detail != ""
 	for _, e := range all {
-		if (e.Kind == note.Elected || e.Kind == note.Fused || e.Kind == note.DeadLettered) && e.Event == accepted.Event && e.At.Equal(accepted.At) {
+		if (e.Kind == activity.Elected || e.Kind == activity.Fused || e.Kind == activity.DeadLettered) && e.Event == accepted.Event && e.At.Equal(accepted.At) {
 			matched = true
 			delete(reasons, e.Trigger)
 		}

@@ -28,7 +28,7 @@ import (
 	"knative.dev/pkg/resolver"
 	"knative.dev/pkg/tracker"
 
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 )
 
 const (
@@ -86,11 +86,11 @@ func (r *references) forgetUnused() {
 	maps.DeleteFunc(r.interest, func(_ subject, last time.Time) bool { return time.Since(last) > interestLease })
 }
 
-func isCoreService(ref eventing.Reference) bool {
+func isCoreService(ref knative.Reference) bool {
 	return ref.APIVersion == "v1" && ref.Kind == "Service"
 }
 
-func (r *references) Address(ref eventing.Reference, secure bool) (*url.URL, string, error) {
+func (r *references) Address(ref knative.Reference, secure bool) (*url.URL, string, error) {
 	if isCoreService(ref) {
 		// The resolver would keep a second cache of all Services.
 		if r.service(ref.Namespace, ref.Name) == nil {
@@ -110,14 +110,14 @@ func (r *references) Address(ref eventing.Reference, secure bool) (*url.URL, str
 	} else if err != nil {
 		return nil, "", err
 	}
-	address, err := eventing.ParseHTTPURL(found.URL.String())
+	address, err := knative.ParseHTTPURL(found.URL.String())
 	if found.CACerts == nil {
 		return address, "", err
 	}
 	return address, *found.CACerts, err
 }
 
-func (r *references) Readiness(ref eventing.Reference) (*apis.Condition, error) {
+func (r *references) Readiness(ref knative.Reference) (*apis.Condition, error) {
 	var object duckv1.KResource
 	if err := r.read(ref, &object); err != nil || object.Status.ObservedGeneration != object.Generation {
 		return nil, err
@@ -126,7 +126,7 @@ func (r *references) Readiness(ref eventing.Reference) (*apis.Condition, error) 
 }
 
 // read fills into with the metadata and status of an object of any kind.
-func (r *references) read(ref eventing.Reference, into any) error {
+func (r *references) read(ref knative.Reference, into any) error {
 	resource, _ := meta.UnsafeGuessKindToResource(schema.FromAPIVersionAndKind(ref.APIVersion, ref.Kind))
 	r.consult(resource.String(), ref.Namespace, ref.Name)
 	_, lister, err := r.statuses.Get(r.ctx, resource)

@@ -13,7 +13,7 @@ import (
 	"knative.dev/pkg/injection/clients/dynamicclient"
 
 	"databelt.dev/databelt/adapters/kubernetes/internal/admit"
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 )
 
 // sweepEvery notices what only time changes, such as a node falling out of contact.
@@ -78,7 +78,7 @@ func (t *term) writeStatus(text string) error {
 	if err != nil {
 		return controller.NewPermanentError(err)
 	}
-	update := &unstructured.Unstructured{Object: map[string]any{"apiVersion": eventing.APIVersion, "kind": string(key.Kind), "status": content}}
+	update := &unstructured.Unstructured{Object: map[string]any{"apiVersion": knative.APIVersion, "kind": string(key.Kind), "status": content}}
 	update.SetNamespace(key.Namespace)
 	update.SetName(key.Name)
 	// The version keeps a verdict from landing on a newer spec than it was made for.

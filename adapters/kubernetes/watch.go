@@ -23,7 +23,7 @@ import (
 	"knative.dev/pkg/system"
 
 	"databelt.dev/databelt/adapters/kubernetes/internal/admit"
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 )
 
 // The objects of the installation, all in the controller's namespace.
@@ -46,7 +46,7 @@ const (
 )
 
 func resourceOf(kind admit.Kind) schema.GroupVersionResource {
-	return schema.GroupVersionResource{Group: eventing.Group, Version: "v1", Resource: strings.ToLower(string(kind)) + "s"}
+	return schema.GroupVersionResource{Group: knative.Group, Version: "v1", Resource: strings.ToLower(string(kind)) + "s"}
 }
 
 // watch is the caches of the cluster. Every replica keeps them, so a new leader starts at once.

@@ -13,7 +13,7 @@ import (
 
 	"databelt.dev/databelt/adapters/kubernetes/internal/admit"
 	"databelt.dev/databelt/adapters/kubernetes/internal/locate"
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 )
 
 const (
@@ -42,7 +42,7 @@ func (r *references) endpointSlices(index, namespace, name string) []*discoveryv
 	return slices.DeleteFunc(all, func(s *discoveryv1.EndpointSlice) bool { return s.AddressType != family })
 }
 
-func (r *references) Workload(ref *eventing.Reference, address string) admit.Workload {
+func (r *references) Workload(ref *knative.Reference, address string) admit.Workload {
 	if ref != nil && ref.APIVersion == servingVersion && ref.Kind == "Service" {
 		return r.knativeWorkload(ref.Namespace, ref.Name)
 	}
@@ -104,7 +104,7 @@ func (r *references) knativeWorkload(namespace, name string) admit.Workload {
 			} `json:"traffic"`
 		} `json:"status"`
 	}
-	if r.read(eventing.Reference{APIVersion: servingVersion, Kind: "Service", Namespace: namespace, Name: name}, &service) != nil {
+	if r.read(knative.Reference{APIVersion: servingVersion, Kind: "Service", Namespace: namespace, Name: name}, &service) != nil {
 		return workload
 	}
 	var revisions []string

@@ -12,8 +12,8 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"databelt.dev/databelt/internal/eventing"
 	"databelt.dev/databelt/internal/filter"
+	"databelt.dev/databelt/internal/knative"
 )
 
 // ignored is the type of a field that may hold anything and affects nothing.
@@ -108,8 +108,8 @@ func (o *object) refuseUnknownField(mapping, key *yaml.Node, fieldOf func(key st
 	if synonym := synonyms[strings.ToLower(word)]; slices.Contains(names, synonym) {
 		word = synonym
 	}
-	o.refuse(key, fieldOf(key.Value), "unknown field%s", eventing.Choices(word, names...))
-	if meant, found := eventing.Nearest(word, names...); found && !o.report.errors.full() && child(mapping, meant) == nil {
+	o.refuse(key, fieldOf(key.Value), "unknown field%s", knative.Choices(word, names...))
+	if meant, found := knative.Nearest(word, names...); found && !o.report.errors.full() && child(mapping, meant) == nil {
 		o.refused[fieldOf(meant)] = true
 	}
 }
@@ -124,7 +124,7 @@ func (o *object) decodeStruct(node *yaml.Node, field string, target reflect.Valu
 		case i < 0 && strings.ContainsFunc(key.Value, isOddSpace):
 			o.refuse(key, field, "%+.80q has a character that only looks like a space; type plain spaces in its place", key.Value)
 		case i < 0 && isFilter:
-			o.refuse(key, field, "unknown filter dialect%s", eventing.Choices(key.Value, names...))
+			o.refuse(key, field, "unknown filter dialect%s", knative.Choices(key.Value, names...))
 		case i < 0:
 			o.refuseUnknownField(node, key, fieldOf, names)
 		case isFilter && value.Kind == yaml.ScalarNode && text(value) == "":
@@ -182,7 +182,7 @@ func setScalar(target reflect.Value, value string) error {
 	}
 	switch {
 	case target.Kind() == reflect.Bool:
-		choice, err := eventing.Choose(value, "true", "yes", "on", "false", "no", "off")
+		choice, err := knative.Choose(value, "true", "yes", "on", "false", "no", "off")
 		if err != nil {
 			return fmt.Errorf("%.80q is neither true nor false", value)
 		}

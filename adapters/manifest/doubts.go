@@ -3,20 +3,20 @@ package manifest
 import (
 	"strings"
 
-	"databelt.dev/databelt/internal/eventing"
 	"databelt.dev/databelt/internal/filter"
+	"databelt.dev/databelt/internal/knative"
 )
 
 // warnAboutMetadata finds options that are written where they have no effect.
 func warnAboutMetadata(o *object) {
 	for key := range entries(child(o.root, "metadata", "labels")) {
-		if strings.HasPrefix(key.Value, eventing.Domain+"/") || key.Value == eventing.ClassAnnotation {
+		if strings.HasPrefix(key.Value, knative.Domain+"/") || key.Value == knative.ClassAnnotation {
 			o.warn("metadata.labels["+key.Value+"]", "ignored, because it is a label; move it to metadata.annotations")
 		}
 	}
 	for key := range entries(child(o.root, "metadata", "annotations")) {
-		if meant, found := eventing.MeantAnnotation(key.Value); found {
-			o.warn(eventing.AnnotationField(key.Value), "ignored; did you mean %q?", meant)
+		if meant, found := knative.MeantAnnotation(key.Value); found {
+			o.warn(knative.AnnotationField(key.Value), "ignored; did you mean %q?", meant)
 		}
 	}
 }

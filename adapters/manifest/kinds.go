@@ -7,7 +7,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 )
 
 const (
@@ -19,9 +19,9 @@ const (
 var kindName = regexp.MustCompile(`^[A-Za-z][-A-Za-z0-9]*$`)
 
 var apiVersions = map[string]string{
-	brokerKind:   eventing.APIVersion,
-	triggerKind:  eventing.APIVersion,
-	topologyKind: eventing.Domain + "/v1alpha1",
+	brokerKind:   knative.APIVersion,
+	triggerKind:  knative.APIVersion,
+	topologyKind: knative.Domain + "/v1alpha1",
 }
 
 // collector sorts the objects of the kinds above out of documents.
@@ -116,8 +116,8 @@ func (c *collector) isOurs(o *object, apiVersion string) bool {
 		return true
 	}
 	group, _, _ := strings.Cut(apiVersion, "/")
-	_, nearGroup := eventing.Nearest(group, eventing.Group, eventing.Domain, "databelt")
-	nearKind, isNear := eventing.Nearest(o.kind, brokerKind, triggerKind, topologyKind, "List")
+	_, nearGroup := knative.Nearest(group, knative.Group, knative.Domain, "databelt")
+	nearKind, isNear := knative.Nearest(o.kind, brokerKind, triggerKind, topologyKind, "List")
 	// No built-in kind is spelled like ours, so a group with no domain is a slip.
 	ourGroup := nearGroup || !strings.Contains(group, ".") || strings.HasSuffix(group, ".knative.dev")
 	switch {
@@ -133,8 +133,8 @@ func (c *collector) isOurs(o *object, apiVersion string) bool {
 		o.fail("kind", "unknown kind; did you mean %q?", nearKind)
 	case !kindName.MatchString(o.kind):
 		o.fail("kind", "%.80q is not a kind, which has only ASCII letters, digits and dashes", o.kind)
-	case group == eventing.Domain:
-		o.fail("kind", "unknown kind; the only kind in %s is %s", eventing.Domain, topologyKind)
+	case group == knative.Domain:
+		o.fail("kind", "unknown kind; the only kind in %s is %s", knative.Domain, topologyKind)
 	default:
 		o.refuseRepeatedKeys()
 		o.warn("", "skipped: Databelt does not read this kind of %s", apiVersion)
@@ -147,7 +147,7 @@ func (c *collector) isOurs(o *object, apiVersion string) bool {
 // missing reports that a top-level field is absent, or else how it was misspelled.
 func (o *object) missing(field string) {
 	for key := range entries(o.root) {
-		if hint := eventing.DidYouMean(key.Value, field); hint != "" && key.Value != field {
+		if hint := knative.DidYouMean(key.Value, field); hint != "" && key.Value != field {
 			o.refuse(key, key.Value, "unknown field%s", hint)
 			return
 		}

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/placement"
 )
 
@@ -31,7 +31,7 @@ func (r rate) positive(o *object, field string) float64 {
 	return float64(r)
 }
 
-func buildLinks(o *object, specs []linkSpec, nodes eventing.Nodes) []placement.Link {
+func buildLinks(o *object, specs []linkSpec, nodes knative.Nodes) []placement.Link {
 	var links []placement.Link
 	directions := map[[2]string]int{}
 	for i, spec := range specs {

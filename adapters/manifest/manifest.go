@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/placement"
 )
@@ -75,7 +75,7 @@ func assemble(files []file, at time.Time, withRoutes bool) (*routes.Document, *r
 
 func concludeRoutes(paths []string, doc *routes.Document, r *report) (*routes.Document, []string, error) {
 	if r.err() == nil && len(doc.Brokers) == 0 {
-		return nil, r.warnings.lines(), absent("Broker of class "+eventing.Class, paths)
+		return nil, r.warnings.lines(), absent("Broker of class "+knative.Class, paths)
 	}
 	return conclude(doc, r)
 }
@@ -84,7 +84,7 @@ func conclude(doc *routes.Document, r *report) (*routes.Document, []string, erro
 	if err := r.err(); err != nil {
 		return nil, r.warnings.lines(), err
 	}
-	eventing.Seal(doc)
+	knative.Seal(doc)
 	return doc, r.warnings.lines(), nil
 }
 

@@ -8,7 +8,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 )
 
 // object is one Kubernetes object in a file.
@@ -52,10 +52,10 @@ type metadata struct {
 	ManagedFields              ignored `json:"managedFields"`
 }
 
-func decodeObject[Spec any](o *object) (eventing.Metadata, Spec) {
+func decodeObject[Spec any](o *object) (knative.Metadata, Spec) {
 	var decoded envelope[Spec]
 	o.decode(o.root, "", reflect.ValueOf(&decoded).Elem())
-	return eventing.Metadata{Namespace: o.namespace, Name: o.name, Annotations: decoded.Metadata.Annotations}, decoded.Spec
+	return knative.Metadata{Namespace: o.namespace, Name: o.name, Annotations: decoded.Metadata.Annotations}, decoded.Spec
 }
 
 func (o *object) id() string { return o.namespace + "/" + o.name }
@@ -100,7 +100,7 @@ func (o *object) check(field string, err error) {
 	}
 }
 
-func (o *object) failAll(errs []eventing.FieldError) {
+func (o *object) failAll(errs []knative.FieldError) {
 	for _, err := range errs {
 		o.fail(err.Field, "%s", err.Reason)
 	}

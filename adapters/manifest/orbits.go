@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/adapters/orbitfile"
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/placement"
 	"databelt.dev/databelt/placement/orbit"
 )
@@ -75,7 +75,7 @@ func (o *object) dataFile(name string) (string, error) {
 }
 
 func buildConstellation(o *object, field string, spec constellationSpec) placement.Constellation {
-	o.check(field+".name", eventing.CheckNodeName(spec.Name))
+	o.check(field+".name", knative.CheckNodeName(spec.Name))
 	c := placement.Constellation{
 		Name: spec.Name, MinElevation: spec.MinElevation, HopDelay: (*time.Duration)(spec.HopDelay),
 		NoGrid: spec.Grid != nil && !*spec.Grid, Via: spec.Via, RangeKm: float64(spec.Range),
@@ -163,19 +163,19 @@ func addSites(o *object, field string, spec sitesSpec, nodes []placement.Node) [
 }
 
 // withSatellites returns every node that a link may name.
-func withSatellites(o *object, topology placement.Topology) eventing.Nodes {
+func withSatellites(o *object, topology placement.Topology) knative.Nodes {
 	if len(topology.Constellations) == 0 {
-		return eventing.NewNodes(topology)
+		return knative.NewNodes(topology)
 	}
 	if o.report.err() != nil {
-		return eventing.Nodes{}
+		return knative.Nodes{}
 	}
 	model, err := placement.Prepare(topology)
 	if err != nil {
 		o.fail(blame(topology, err), "%s", oneLine(err))
-		return eventing.Nodes{}
+		return knative.Nodes{}
 	}
-	return eventing.NewNodes(placement.Topology{Nodes: model.Nodes()})
+	return knative.NewNodes(placement.Topology{Nodes: model.Nodes()})
 }
 
 // blame finds the field that an error of placement.Prepare is about, by the name that it starts with.

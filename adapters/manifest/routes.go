@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/internal/routes"
 )
 
@@ -14,26 +14,26 @@ import (
 type brokerSet struct {
 	// classes has the Brokers of other classes too.
 	classes map[string]string
-	parents map[string]*eventing.Parent
+	parents map[string]*knative.Parent
 }
 
 // addRoutes translates the Brokers of our class and their Triggers.
 func addRoutes(doc *routes.Document, brokers, triggers []*object, r *report) {
-	nodes := eventing.NewNodes(doc.Topology)
-	set := brokerSet{classes: map[string]string{}, parents: map[string]*eventing.Parent{}}
+	nodes := knative.NewNodes(doc.Topology)
+	set := brokerSet{classes: map[string]string{}, parents: map[string]*knative.Parent{}}
 	for _, o := range brokers {
 		set.classes[o.id()] = classOf(o)
 	}
 	for _, o := range brokers {
-		if class := set.classes[o.id()]; class != eventing.Class {
+		if class := set.classes[o.id()]; class != knative.Class {
 			o.refuseRepeatedKeys()
-			o.warn(eventing.AnnotationField(eventing.ClassAnnotation), "skipped: its class is %q, not %s", class, eventing.Class)
+			o.warn(knative.AnnotationField(knative.ClassAnnotation), "skipped: its class is %q, not %s", class, knative.Class)
 			continue
 		}
-		var broker eventing.Broker
-		broker.Metadata, broker.Spec = decodeObject[eventing.BrokerSpec](o)
+		var broker knative.Broker
+		broker.Metadata, broker.Spec = decodeObject[knative.BrokerSpec](o)
 		warnAboutMetadata(o)
-		parent, errs := eventing.TranslateBroker(&broker, eventing.Resolved{DeadLetterSink: set.sink(o, broker.Spec.Delivery)}, nodes)
+		parent, errs := knative.TranslateBroker(&broker, knative.Resolved{DeadLetterSink: set.sink(o, broker.Spec.Delivery)}, nodes)
 		o.failAll(errs)
 		set.parents[o.id()] = parent
 		doc.Brokers = append(doc.Brokers, parent.Broker)
@@ -48,41 +48,41 @@ func addRoutes(doc *routes.Document, brokers, triggers []*object, r *report) {
 // classOf returns a Broker's class. One with no class is ours, as no cluster is
 // there to choose another.
 func classOf(o *object) string {
-	class := eventing.Class
+	class := knative.Class
 	for key, value := range entries(child(o.root, "metadata", "annotations")) {
-		field := eventing.AnnotationField(key.Value)
-		if key.Value != eventing.ClassAnnotation {
-			if hint := eventing.DidYouMean(key.Value, eventing.ClassAnnotation); hint != "" {
+		field := knative.AnnotationField(key.Value)
+		if key.Value != knative.ClassAnnotation {
+			if hint := knative.DidYouMean(key.Value, knative.ClassAnnotation); hint != "" {
 				o.fail(field, "unknown annotation%s", hint)
 			}
 			continue
 		}
 		class = cmp.Or(text(value), class)
-		if _, near := eventing.Nearest(strings.TrimSpace(class), eventing.Class, eventing.Class+brokerKind); near && class != eventing.Class {
-			o.fail(field, "unknown class %q; did you mean %q?", class, eventing.Class)
-			class = eventing.Class
+		if _, near := knative.Nearest(strings.TrimSpace(class), knative.Class, knative.Class+brokerKind); near && class != knative.Class {
+			o.fail(field, "unknown class %q; did you mean %q?", class, knative.Class)
+			class = knative.Class
 		}
 	}
 	return class
 }
 
-func (s brokerSet) translateTrigger(o *object, nodes eventing.Nodes, r *report) (routes.Trigger, bool) {
+func (s brokerSet) translateTrigger(o *object, nodes knative.Nodes, r *report) (routes.Trigger, bool) {
 	brokerName := text(o.root, "spec", "broker")
 	brokerID := o.namespace + "/" + brokerName
 	if ref := child(o.root, "spec", "brokerRef"); text(ref, "name") != "" {
 		brokerID = cmp.Or(text(ref, "namespace"), o.namespace) + "/" + text(ref, "name")
 	}
-	if class, exists := s.classes[brokerID]; exists && class != eventing.Class {
+	if class, exists := s.classes[brokerID]; exists && class != knative.Class {
 		o.refuseRepeatedKeys()
-		o.warn("spec.broker", "skipped: its Broker's class is %q, not %s", class, eventing.Class)
+		o.warn("spec.broker", "skipped: its Broker's class is %q, not %s", class, knative.Class)
 		return routes.Trigger{}, false
 	}
 
-	var trigger eventing.Trigger
-	trigger.Metadata, trigger.Spec = decodeObject[eventing.TriggerSpec](o)
+	var trigger knative.Trigger
+	trigger.Metadata, trigger.Spec = decodeObject[knative.TriggerSpec](o)
 	warnAboutMetadata(o)
-	resolved := eventing.Resolved{
-		Subscriber:     s.resolve(o, eventing.SubscriberField, &trigger.Spec.Subscriber),
+	resolved := knative.Resolved{
+		Subscriber:     s.resolve(o, knative.SubscriberField, &trigger.Spec.Subscriber),
 		DeadLetterSink: s.sink(o, trigger.Spec.Delivery),
 	}
 	parent := s.parents[brokerID]
@@ -91,10 +91,10 @@ func (s brokerSet) translateTrigger(o *object, nodes eventing.Nodes, r *report) 
 			o.fail("spec.broker", "the manifests have no Broker %s%s", brokerID, s.suggest(o.namespace, brokerName))
 		}
 		// Everything but the states that it needs can be checked without the Broker.
-		parent = &eventing.Parent{Broker: routes.Broker{Options: routes.DefaultOptions()}}
-		delete(trigger.Metadata.Annotations, eventing.Domain+"/needs")
+		parent = &knative.Parent{Broker: routes.Broker{Options: routes.DefaultOptions()}}
+		delete(trigger.Metadata.Annotations, knative.Domain+"/needs")
 	}
-	translated, errs := eventing.TranslateTrigger(&trigger, parent, resolved, nodes)
+	translated, errs := knative.TranslateTrigger(&trigger, parent, resolved, nodes)
 	o.failAll(errs)
 	warnAboutFilter(o, translated.Filter)
 	return translated, true
@@ -102,7 +102,7 @@ func (s brokerSet) translateTrigger(o *object, nodes eventing.Nodes, r *report) 
 
 // suggest offers a Broker with a similar name, or the same name in another namespace.
 func (s brokerSet) suggest(namespace, name string) string {
-	if len(s.classes) > eventing.MaxCandidates {
+	if len(s.classes) > knative.MaxCandidates {
 		return ""
 	}
 	var neighbours []string
@@ -114,5 +114,5 @@ func (s brokerSet) suggest(namespace, name string) string {
 			return "; there is one of that name in namespace " + otherNamespace
 		}
 	}
-	return eventing.DidYouMean(name, neighbours...)
+	return knative.DidYouMean(name, neighbours...)
 }

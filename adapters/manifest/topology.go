@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/placement"
 )
 
@@ -98,7 +98,7 @@ func buildNodes(o *object, specs []nodeSpec) []placement.Node {
 	names, addresses := map[string]int{}, map[string]string{}
 	for i, spec := range specs {
 		field := fmt.Sprintf("spec.nodes[%d]", i)
-		o.check(field+".name", eventing.CheckNodeName(spec.Name))
+		o.check(field+".name", knative.CheckNodeName(spec.Name))
 		if first, repeated := names[spec.Name]; repeated && spec.Name != "" {
 			o.fail(field+".name", "%q is also the name of spec.nodes[%d]; rename or remove one of them", spec.Name, first)
 			continue
@@ -130,7 +130,7 @@ func buildNodes(o *object, specs []nodeSpec) []placement.Node {
 
 // cleanAddress returns a URL to which a path can be appended, or else the text unchanged.
 func cleanAddress(text string) (string, error) {
-	address, err := eventing.ParseHTTPURL(text)
+	address, err := knative.ParseHTTPURL(text)
 	if err != nil {
 		return text, err
 	}

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/placement"
 )
@@ -23,7 +23,7 @@ type (
 )
 
 func (t *nodeType) UnmarshalText(text []byte) error {
-	return parseInto((*placement.NodeType)(t), text, eventing.ParseNodeType)
+	return parseInto((*placement.NodeType)(t), text, knative.ParseNodeType)
 }
 
 func (d *duration) UnmarshalText(text []byte) error {
@@ -41,15 +41,15 @@ func (r *rate) UnmarshalText(text []byte) error {
 func (s *size) UnmarshalText(text []byte) error { return parseInto((*int64)(s), text, units.ParseSize) }
 
 func (c *cores) UnmarshalText(text []byte) error {
-	return parseInto((*float64)(c), text, eventing.ParseCPU)
+	return parseInto((*float64)(c), text, knative.ParseCPU)
 }
 
 func (w *watts) UnmarshalText(text []byte) error {
-	return parseInto((*float64)(w), text, eventing.ParsePower)
+	return parseInto((*float64)(w), text, knative.ParsePower)
 }
 
 func (k *kilometres) UnmarshalText(text []byte) error {
-	return parseInto((*float64)(k), text, eventing.ParseDistance)
+	return parseInto((*float64)(k), text, knative.ParseDistance)
 }
 
 func parseInto[T any](target *T, text []byte, parse func(string) (T, error)) (err error) {

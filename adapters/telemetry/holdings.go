@@ -6,7 +6,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"databelt.dev/databelt/internal/census"
+	"databelt.dev/databelt/internal/usage"
 )
 
 // scrapePatience is within Prometheus's default timeout of 10 s.
@@ -15,14 +15,14 @@ const scrapePatience = 3 * time.Second
 // holdings reads its gauges from the store at each scrape.
 type holdings struct {
 	metrics                           *Metrics
-	census                            *census.Census
+	usage                             *usage.Cache
 	backlog, deadLetters, used, limit *prometheus.Desc
 }
 
 // Watch adds the gauges of what a node holds.
-func (m *Metrics) Watch(c *census.Census) {
+func (m *Metrics) Watch(c *usage.Cache) {
 	m.registry.MustRegister(holdings{
-		metrics: m, census: c,
+		metrics: m, usage: c,
 		backlog:     prometheus.NewDesc("databelt_backlog", "Deliveries that wait or are under way on this node.", []string{"trigger"}, nil),
 		deadLetters: prometheus.NewDesc("databelt_dead_letters_held", "Dead letters that this node holds.", []string{"trigger"}, nil),
 		used:        prometheus.NewDesc("databelt_store_used_bytes", "Bytes of states and queued events in the store.", nil, nil),
@@ -44,7 +44,7 @@ func (h holdings) Collect(to chan<- prometheus.Metric) {
 			to <- metric
 		}
 	}
-	held, err := h.census.Take(ctx)
+	held, err := h.usage.Take(ctx)
 	gauge(h.used, float64(held.Used))
 	if held.Limit > 0 {
 		gauge(h.limit, float64(held.Limit))

@@ -16,7 +16,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/routes"
 )
 
@@ -150,15 +150,15 @@ func (m *Metrics) forget(destination, trigger string) {
 }
 
 // Observe counts a note.
-func (m *Metrics) Observe(what *note.Note) {
+func (m *Metrics) Observe(what *activity.Note) {
 	switch what.Kind {
-	case note.Accepted:
+	case activity.Accepted:
 		if r, found := m.brokers.get(what.Broker, maxRoutes, m.newBroker); found {
 			m.dispatchOf(r.of(what.Type), http.StatusAccepted).Observe(what.Took.Seconds())
 		}
-	case note.Fetched:
+	case activity.Fetched:
 		m.fetched.Add(float64(max(what.Size, 0)))
-	case note.Attempted, note.HandedOff, note.Read, note.DeadLettered, note.Unread:
+	case activity.Attempted, activity.HandedOff, activity.Read, activity.DeadLettered, activity.Unread:
 		if what.Trigger == "" {
 			return
 		}
@@ -169,28 +169,28 @@ func (m *Metrics) Observe(what *note.Note) {
 	}
 }
 
-func (m *Metrics) observeDelivery(r *route, what *note.Note) {
+func (m *Metrics) observeDelivery(r *route, what *activity.Note) {
 	switch what.Kind {
-	case note.Attempted:
+	case activity.Attempted:
 		t := r.of(what.Type)
 		m.dispatchOf(t, what.Status).Observe(what.Took.Seconds())
 		if what.Attempt == 1 {
 			t.process().Observe(max(what.Waited, 0).Seconds())
 		}
-	case note.HandedOff:
+	case activity.HandedOff:
 		r.handoff.Observe(max(what.Took, 0).Seconds())
 		if what.SLO > 0 && what.Took > what.SLO {
 			r.misses.Inc()
 		}
-	case note.Read:
+	case activity.Read:
 		if what.Peer == "" || what.Peer == what.Node {
 			r.localReads.Inc()
 		} else {
 			r.remoteReads.Inc()
 		}
-	case note.DeadLettered:
+	case activity.DeadLettered:
 		r.deadLettered.Inc()
-	case note.Unread:
+	case activity.Unread:
 		r.unreadStates.Inc()
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/routes"
 )
 
@@ -18,15 +18,15 @@ func scrape(m *Metrics) string {
 	return recorder.Body.String()
 }
 
-func ofTrigger(kind note.Kind) *note.Note {
-	return &note.Note{Kind: kind, Node: "a", Peer: "b", Broker: "ns/b", Trigger: "ns/t", Type: "x", Attempt: 1, Took: time.Second, SLO: time.Millisecond}
+func ofTrigger(kind activity.Kind) *activity.Note {
+	return &activity.Note{Kind: kind, Node: "a", Peer: "b", Broker: "ns/b", Trigger: "ns/t", Type: "x", Attempt: 1, Took: time.Second, SLO: time.Millisecond}
 }
 
 func TestLabelsAreBoundedAndNothingGoesUncounted(t *testing.T) {
 	const events = 20_000
 	m := NewMetrics(false)
 	for i := range events {
-		what := ofTrigger(note.Attempted)
+		what := ofTrigger(activity.Attempted)
 		what.Type, what.Status = fmt.Sprint("type\xff\"\n", i%997), i%500
 		m.Observe(what)
 	}
@@ -46,7 +46,7 @@ func TestLabelsAreBoundedAndNothingGoesUncounted(t *testing.T) {
 func TestATriggersSeriesLastAsLongAsItDoes(t *testing.T) {
 	m := NewMetrics(false)
 	document := &routes.Document{Triggers: []routes.Trigger{{Namespace: "ns", Name: "t", Subscriber: routes.Destination{URL: "https://f"}}}}
-	for _, kind := range []note.Kind{note.Attempted, note.HandedOff, note.Read, note.Unread, note.DeadLettered} {
+	for _, kind := range []activity.Kind{activity.Attempted, activity.HandedOff, activity.Read, activity.Unread, activity.DeadLettered} {
 		m.Apply(document)
 		m.Observe(ofTrigger(kind))
 	}
@@ -67,7 +67,7 @@ func TestATriggersSeriesLastAsLongAsItDoes(t *testing.T) {
 func TestCountingAllocatesNothing(t *testing.T) {
 	m := NewMetrics(false)
 	if allocations := testing.AllocsPerRun(1000, func() {
-		for kind := note.Accepted; kind <= note.Sending; kind++ {
+		for kind := activity.Accepted; kind <= activity.Sending; kind++ {
 			m.Observe(ofTrigger(kind))
 		}
 		m.Moved("b", 1, 1)

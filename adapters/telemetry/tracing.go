@@ -21,7 +21,7 @@ import (
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/trace"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/redact"
 )
 
@@ -97,13 +97,13 @@ func (t *Tracing) Close() {
 	_ = t.provider.Shutdown(ctx)
 }
 
-// Start implements note.Tracer.
-func (t *Tracing) Start(operation note.Operation, id string, parent map[string][]string) note.Span {
+// Start implements activity.Tracer.
+func (t *Tracing) Start(operation activity.Operation, id string, parent map[string][]string) activity.Span {
 	name, kind := destination("trigger", id), trace.SpanKindClient
 	switch operation {
-	case note.Ingress:
+	case activity.Ingress:
 		name, kind = destination("broker", id), trace.SpanKindServer
-	case note.Transfer:
+	case activity.Transfer:
 		name, kind = destination("transfer", id), trace.SpanKindInternal
 	}
 	header := http.Header(parent)
@@ -129,7 +129,7 @@ func (s span) Over(headers map[string][]string) map[string][]string {
 	return over
 }
 
-func (s span) End(what note.Note) {
+func (s span) End(what activity.Note) {
 	defer s.otel.End()
 	if !s.otel.IsRecording() {
 		return

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 )
 
 func TestTheVariablesDecideWhetherThereIsTracing(t *testing.T) {
@@ -47,11 +47,11 @@ func TestAnEventsOwnTraceparentIsFollowedAndAFailedExportIsLogged(t *testing.T) 
 	if err != nil {
 		t.Fatal(err)
 	}
-	span := tracing.Start(note.Ingress, "ns/b", http.Header{"Ce-Traceparent": {trace + "00f067aa0ba902b7-01"}})
+	span := tracing.Start(activity.Ingress, "ns/b", http.Header{"Ce-Traceparent": {trace + "00f067aa0ba902b7-01"}})
 	if got := span.Over(nil)["Traceparent"]; len(got) != 1 || !strings.HasPrefix(got[0], trace) {
 		t.Errorf("traceparent %q", got)
 	}
-	span.End(note.Note{Detail: "\xff"})
+	span.End(activity.Note{Detail: "\xff"})
 	if tracing.Close(); !strings.Contains(log.String(), "404") {
 		t.Errorf("the log has %q", log.String())
 	}

@@ -11,7 +11,7 @@ import (
 
 	"databelt.dev/databelt/cmd/internal/bench"
 	"databelt.dev/databelt/cmd/internal/send"
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/placement"
 )
@@ -90,11 +90,11 @@ func benchPlan(set *pflag.FlagSet, quick bool) (bench.Plan, error) {
 		plan = bench.QuickPlan()
 	}
 	oneOf := func(choices ...string) func(string) (string, error) {
-		return func(text string) (string, error) { return eventing.Choose(text, choices...) }
+		return func(text string) (string, error) { return knative.Choose(text, choices...) }
 	}
 	err := cmp.Or(
 		readListFlag(set, "suites", &plan.Suites, oneOf(plan.Suites...)),
-		readListFlag(set, "policies", &plan.Policies, eventing.ParsePolicy),
+		readListFlag(set, "policies", &plan.Policies, knative.ParsePolicy),
 		readListFlag(set, "sizes", &plan.Sizes, units.ParseSize),
 		readListFlag(set, "parallel", &plan.Parallel, parseCount),
 		readValueFlag(set, "parallel-size", &plan.ParallelSize, units.ParseSize),

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"databelt.dev/databelt/adapters/manifest"
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/placement"
@@ -86,7 +86,7 @@ func (f *planFlags) question(stderr io.Writer) (*planQuestion, error) {
 	if err != nil {
 		return nil, err
 	}
-	policy, err := eventing.ParsePolicy(f.policy)
+	policy, err := knative.ParsePolicy(f.policy)
 	if err != nil {
 		return nil, flagError("policy", err)
 	}
@@ -128,7 +128,7 @@ func parseSizeAndSLO(sizeText, sloText string) (size int64, slo time.Duration, e
 }
 
 func checkNodes(model *placement.Model, flag string, names ...string) error {
-	nodes := eventing.NewNodes(placement.Topology{Nodes: model.Nodes()})
+	nodes := knative.NewNodes(placement.Topology{Nodes: model.Nodes()})
 	for _, name := range names {
 		if err := nodes.CheckKnown(name); err != nil {
 			return flagError(flag, err)

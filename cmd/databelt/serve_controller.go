@@ -6,13 +6,13 @@ import (
 	"fmt"
 
 	"databelt.dev/databelt/adapters/feed"
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/internal/node"
 )
 
 // checkController says why a node cannot take its routes from a controller.
 func checkController(flags serveFlags) error {
-	if _, err := eventing.ParseHTTPURL(flags.Controller); err != nil {
+	if _, err := knative.ParseHTTPURL(flags.Controller); err != nil {
 		return fmt.Errorf("--controller: %w", err)
 	}
 	switch {

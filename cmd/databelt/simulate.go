@@ -17,7 +17,7 @@ import (
 	"databelt.dev/databelt/cmd/internal/send"
 	"databelt.dev/databelt/cmd/internal/simulate"
 	"databelt.dev/databelt/cmd/internal/simulate/workload"
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/placement"
@@ -144,14 +144,14 @@ func (f *simulateFlags) variants() ([]simulate.Variant, error) {
 	var schedulers []simulate.Scheduler
 	var policies []placement.Policy
 	for _, text := range f.schedulers {
-		name, err := eventing.Choose(text, schedulerNames()...)
+		name, err := knative.Choose(text, schedulerNames()...)
 		if err != nil {
 			return nil, flagError("scheduler", err)
 		}
 		schedulers = append(schedulers, simulate.Scheduler(name))
 	}
 	for _, text := range f.policies {
-		policy, err := eventing.ParsePolicy(text)
+		policy, err := knative.ParsePolicy(text)
 		if err != nil {
 			return nil, flagError("policy", err)
 		}

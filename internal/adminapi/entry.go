@@ -5,20 +5,20 @@ import (
 	"fmt"
 	"strings"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/units"
 )
 
-var kindNames = map[note.Kind]string{
-	note.Accepted: "accepted", note.Elected: "elected", note.Transferred: "transferred", note.Fetched: "fetched",
-	note.Forwarded: "forwarded", note.Received: "received", note.Waiting: "waiting", note.Attempted: "attempted",
-	note.Fused: "fused", note.Read: "read", note.HandedOff: "handed-off", note.Published: "published",
-	note.Joined: "joined", note.Finished: "finished", note.DeadLettered: "dead-lettered", note.Replayed: "replayed",
-	note.Stored: "stored", note.Freed: "freed", note.Unread: "unread",
+var kindNames = map[activity.Kind]string{
+	activity.Accepted: "accepted", activity.Elected: "elected", activity.Transferred: "transferred", activity.Fetched: "fetched",
+	activity.Forwarded: "forwarded", activity.Received: "received", activity.Waiting: "waiting", activity.Attempted: "attempted",
+	activity.Fused: "fused", activity.Read: "read", activity.HandedOff: "handed-off", activity.Published: "published",
+	activity.Joined: "joined", activity.Finished: "finished", activity.DeadLettered: "dead-lettered", activity.Replayed: "replayed",
+	activity.Stored: "stored", activity.Freed: "freed", activity.Unread: "unread",
 }
 
 // EntryOf describes a note of a node.
-func EntryOf(node string, what *note.Note) Entry {
+func EntryOf(node string, what *activity.Note) Entry {
 	return Entry{
 		At: what.At.UTC(), Node: node, Kind: kindNames[what.Kind], Text: inWords(what),
 		Broker: what.Broker, Trigger: what.Trigger, Event: what.Event, Type: what.Type,
@@ -38,10 +38,10 @@ func optional(prefix, text string) string {
 	return prefix + text
 }
 
-func inWords(what *note.Note) string {
+func inWords(what *activity.Note) string {
 	size, took := units.FormatSize(what.Size), units.FormatDuration(what.Took)
 	switch what.Kind {
-	case note.Accepted:
+	case activity.Accepted:
 		text := what.Type + ", id " + what.Event
 		if what.Size > 0 {
 			text += ", " + size
@@ -53,47 +53,47 @@ func inWords(what *note.Note) string {
 			return "reply " + text
 		}
 		return text + optional(", from ", what.Attributes.Get("source")) + optional(", subject ", what.Attributes.Get("subject"))
-	case note.Elected:
+	case activity.Elected:
 		text := "matched; " + what.Peer + " delivers" + optional(": ", what.Detail)
 		if what.Took > 0 {
 			text += " (expected handoff " + took + ")"
 		}
 		return text
-	case note.Transferred:
+	case activity.Transferred:
 		return size + " to " + what.Peer + " in " + took + optional(", then failed: ", what.Detail)
-	case note.Fetched:
+	case activity.Fetched:
 		return size + " from " + cmp.Or(what.Peer, "the global store") + " in " + took + optional(", then failed: ", what.Detail)
-	case note.Forwarded:
+	case activity.Forwarded:
 		return "to " + what.Peer
-	case note.Received:
+	case activity.Received:
 		return "from " + what.Peer
-	case note.Attempted:
+	case activity.Attempted:
 		return fmt.Sprintf("call %d took %s: %s", what.Attempt, took, cmp.Or(what.Detail, fmt.Sprint(what.Status)))
-	case note.Fused:
+	case activity.Fused:
 		return fmt.Sprintf("ran inside the call to %s: %d", ShortName(what.Detail), what.Status)
-	case note.Read:
+	case activity.Read:
 		return size + optional(" of ", what.Detail) + " in " + took
-	case note.HandedOff:
+	case activity.HandedOff:
 		return handoffInWords(what)
-	case note.Published:
+	case activity.Published:
 		return "a new version of " + what.Detail + ", " + size
-	case note.Joined:
+	case activity.Joined:
 		return cmp.Or(optional("still waits for ", what.Detail), "all parts are here")
-	case note.Finished:
+	case activity.Finished:
 		return cmp.Or(what.Detail, "delivered")
-	case note.Replayed:
+	case activity.Replayed:
 		return "dead letter " + what.Detail
-	case note.Stored:
+	case activity.Stored:
 		return size + " in " + took
-	case note.Freed:
+	case activity.Freed:
 		return what.Key
-	case note.Unread:
+	case activity.Unread:
 		return "acknowledged without reading the state; if the function expects the bytes, set databelt.dev/payload: data"
 	}
 	return what.Detail
 }
 
-func handoffInWords(what *note.Note) string {
+func handoffInWords(what *activity.Note) string {
 	text, slo := "in "+units.FormatDuration(what.Took), units.FormatDuration(what.SLO)
 	switch {
 	case what.SLO == 0:

@@ -9,7 +9,7 @@ import (
 	"net/http"
 	"time"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/routes"
@@ -46,8 +46,8 @@ type Config struct {
 	Takeover time.Duration
 	// Log, Observe and Tracer may be nil.
 	Log     *slog.Logger
-	Observe note.Observer
-	Tracer  note.Tracer
+	Observe activity.Observer
+	Tracer  activity.Tracer
 }
 
 // Readings are a node's temperature and the power that it draws. Each is nil if unknown.

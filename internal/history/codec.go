@@ -4,8 +4,8 @@ import (
 	"encoding/binary"
 	"time"
 
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/event"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/internal/redact"
 )
 
@@ -24,7 +24,7 @@ func appendText(to []byte, text string) []byte {
 	return append(binary.AppendUvarint(to, uint64(len(text))), text...)
 }
 
-func encode(to []byte, what *note.Note, explainer int64) []byte {
+func encode(to []byte, what *activity.Note, explainer int64) []byte {
 	to = append(to, 0, 0)
 	for _, name := range [...]string{what.Workflow, what.Event, what.Type, what.Broker, what.Trigger, what.Peer} {
 		to = appendText(to, redact.Clip(name, maxName))
@@ -80,7 +80,7 @@ func ids(r record) (workflow, event []byte) { return r.bytes(), r.bytes() }
 
 // Entry is a note as it was recorded. It has neither Node nor Filters.
 type Entry struct {
-	note.Note
+	activity.Note
 	// Altered says that Attributes were shortened or redacted.
 	Altered   bool
 	explainer int64
@@ -91,7 +91,7 @@ func decode(r record) Entry {
 	for _, text := range [...]*string{&e.Workflow, &e.Event, &e.Type, &e.Broker, &e.Trigger, &e.Peer, &e.Key, &e.Detail} {
 		*text = string(r.bytes())
 	}
-	e.Kind, e.At, e.Size = note.Kind(r.number()), time.Unix(0, r.number()), r.number()
+	e.Kind, e.At, e.Size = activity.Kind(r.number()), time.Unix(0, r.number()), r.number()
 	e.Attempt, e.Status = int(r.number()), int(r.number())
 	e.Took, e.Waited, e.SLO = time.Duration(r.number()), time.Duration(r.number()), time.Duration(r.number())
 	e.explainer = r.number()

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"sync"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/routes"
 )
 
@@ -22,10 +22,10 @@ type explainers struct {
 
 type version struct {
 	id      int64
-	filters note.Explainer
+	filters activity.Explainer
 }
 
-func (x *explainers) find(broker string, filters note.Explainer) int64 {
+func (x *explainers) find(broker string, filters activity.Explainer) int64 {
 	for _, v := range x.byBroker[broker] {
 		if v.filters == filters {
 			return v.id
@@ -34,7 +34,7 @@ func (x *explainers) find(broker string, filters note.Explainer) int64 {
 	return 0
 }
 
-func (x *explainers) idOf(broker string, filters note.Explainer) int64 {
+func (x *explainers) idOf(broker string, filters activity.Explainer) int64 {
 	x.mu.RLock()
 	id := x.find(broker, filters)
 	x.mu.RUnlock()

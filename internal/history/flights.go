@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 )
 
 // maxFlights bounds the transfers kept, of those under way and of those that ended.
@@ -25,11 +25,11 @@ type flights struct {
 	active, landed []Flight
 }
 
-func flightOf(what *note.Note) Flight {
+func flightOf(what *activity.Note) Flight {
 	return Flight{Workflow: strings.Clone(what.Workflow), Key: what.Key, From: what.Node, To: what.Peer, Size: what.Size, Began: what.At}
 }
 
-func (f *flights) begin(what *note.Note) {
+func (f *flights) begin(what *activity.Note) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if len(f.active) < maxFlights {
@@ -37,10 +37,10 @@ func (f *flights) begin(what *note.Note) {
 	}
 }
 
-func (f *flights) end(what *note.Note) {
+func (f *flights) end(what *activity.Note) {
 	flight := flightOf(what)
 	flight.Began, flight.Ended = what.At.Add(-what.Took), what.At
-	if what.Kind == note.Fetched {
+	if what.Kind == activity.Fetched {
 		flight.From, flight.To = flight.To, flight.From
 	}
 	f.mu.Lock()

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/redact"
 )
 
@@ -26,15 +26,15 @@ func New(size int64) *History {
 }
 
 // Observe records a note.
-func (h *History) Observe(what *note.Note) {
+func (h *History) Observe(what *activity.Note) {
 	var explainer int64
 	switch what.Kind {
-	case note.Accepted:
+	case activity.Accepted:
 		explainer = h.explainers.idOf(what.Broker, what.Filters)
-	case note.Sending:
+	case activity.Sending:
 		h.flights.begin(what)
 		return
-	case note.Transferred, note.Fetched:
+	case activity.Transferred, activity.Fetched:
 		h.flights.end(what)
 	}
 	into := h.routine
@@ -45,11 +45,11 @@ func (h *History) Observe(what *note.Note) {
 	into.add(encode(room[:0], what, explainer), what.At.UnixNano())
 }
 
-func isSetback(what *note.Note) bool {
+func isSetback(what *activity.Note) bool {
 	switch what.Kind {
-	case note.Waiting, note.DeadLettered, note.Replayed:
+	case activity.Waiting, activity.DeadLettered, activity.Replayed:
 		return true
-	case note.Attempted, note.Finished, note.Transferred, note.Fetched:
+	case activity.Attempted, activity.Finished, activity.Transferred, activity.Fetched:
 		return what.Detail != ""
 	}
 	return false

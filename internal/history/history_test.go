@@ -10,12 +10,12 @@ import (
 
 	"pgregory.net/rapid"
 
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/event"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/internal/routes"
 )
 
-func tell(h *History, what note.Note) {
+func tell(h *History, what activity.Note) {
 	what.At = time.Now()
 	h.Observe(&what)
 }
@@ -23,7 +23,7 @@ func tell(h *History, what note.Note) {
 func TestANoteComesBackAsItWas(t *testing.T) {
 	text := rapid.StringOfN(rapid.Rune().Filter(func(r rune) bool { return r != '/' }), 0, 100, -1)
 	rapid.Check(t, func(t *rapid.T) {
-		want := note.Note{Kind: note.Attempted, At: time.Unix(0, rapid.Int64().Draw(t, "at")), Size: rapid.Int64().Draw(t, "size"), Attempt: 3, Status: 503, Took: 1, Waited: -2, SLO: 3}
+		want := activity.Note{Kind: activity.Attempted, At: time.Unix(0, rapid.Int64().Draw(t, "at")), Size: rapid.Int64().Draw(t, "size"), Attempt: 3, Status: 503, Took: 1, Waited: -2, SLO: 3}
 		for _, field := range []*string{&want.Workflow, &want.Event, &want.Type, &want.Broker, &want.Trigger, &want.Peer, &want.Key, &want.Detail} {
 			*field = text.Draw(t, "text")
 		}
@@ -40,7 +40,7 @@ func TestANoteComesBackAsItWas(t *testing.T) {
 
 func TestAHugeNoteIsShortenedAndStillFound(t *testing.T) {
 	h, huge := New(0), strings.Repeat("x", 1<<20)
-	what := note.Note{Kind: note.Accepted, Workflow: "w", Event: huge, Type: huge, Broker: huge, Trigger: huge, Peer: huge, Key: huge, Detail: huge}
+	what := activity.Note{Kind: activity.Accepted, Workflow: "w", Event: huge, Type: huge, Broker: huge, Trigger: huge, Peer: huge, Key: huge, Detail: huge}
 	for range 1000 {
 		what.Attributes = append(what.Attributes, event.Text("name", huge[:2000]))
 	}
@@ -52,13 +52,13 @@ func TestAHugeNoteIsShortenedAndStillFound(t *testing.T) {
 
 func TestTheOldestGoFirstAndSetbacksOutlastHealthyTraffic(t *testing.T) {
 	h := New(8 * segmentSize)
-	tell(h, note.Note{Kind: note.Accepted, Workflow: "old", Event: "e"})
-	tell(h, note.Note{Kind: note.DeadLettered, Workflow: "old", Event: "e"})
+	tell(h, activity.Note{Kind: activity.Accepted, Workflow: "old", Event: "e"})
+	tell(h, activity.Note{Kind: activity.DeadLettered, Workflow: "old", Event: "e"})
 	start := time.Now()
 	for i := range 50_000 {
-		tell(h, note.Note{Kind: note.Finished, Workflow: fmt.Sprint("w", i), Event: "e"})
+		tell(h, activity.Note{Kind: activity.Finished, Workflow: fmt.Sprint("w", i), Event: "e"})
 	}
-	if entries, _ := h.Workflow("old", "", 10); len(entries) != 1 || entries[0].Kind != note.DeadLettered {
+	if entries, _ := h.Workflow("old", "", 10); len(entries) != 1 || entries[0].Kind != activity.DeadLettered {
 		t.Errorf("%+v", entries)
 	}
 	if recent := h.Recent(2); len(recent) != 2 || recent[0].Workflow != "w49999" || recent[1].Workflow != "w49998" {
@@ -76,7 +76,7 @@ func TestTheOldestGoFirstAndSetbacksOutlastHealthyTraffic(t *testing.T) {
 func TestALongWorkflowIsCutButNotTheEventAskedFor(t *testing.T) {
 	h := New(1 << 20)
 	for i := range 100 {
-		tell(h, note.Note{Kind: note.Accepted, Workflow: "w", Event: fmt.Sprint(i)})
+		tell(h, activity.Note{Kind: activity.Accepted, Workflow: "w", Event: fmt.Sprint(i)})
 	}
 	entries, cut := h.Workflow("w", "7", 10)
 	if !cut || len(entries) != 11 || entries[0].Event != "7" || entries[1].Event != "90" {
@@ -90,7 +90,7 @@ func TestReadersMeetOnlyWholeRecordsWhileWritersWrapAround(t *testing.T) {
 	for range 4 {
 		writing.Go(func() {
 			for i := range 5000 {
-				tell(h, note.Note{Kind: note.Read, Workflow: "w", Size: int64(i % 50), Detail: strings.Repeat("d", i%50)})
+				tell(h, activity.Note{Kind: activity.Read, Workflow: "w", Size: int64(i % 50), Detail: strings.Repeat("d", i%50)})
 			}
 		})
 	}
@@ -113,7 +113,7 @@ func (f *filters) Unmatched(event.Attributes) map[string]string {
 func TestOnlyTheLatestFiltersAreKept(t *testing.T) {
 	h := New(0)
 	for i := range keptVersions + 1 {
-		tell(h, note.Note{Kind: note.Accepted, Workflow: "w", Broker: "default/b", Filters: &filters{fmt.Sprint(i)}})
+		tell(h, activity.Note{Kind: activity.Accepted, Workflow: "w", Broker: "default/b", Filters: &filters{fmt.Sprint(i)}})
 	}
 	entries, _ := h.Workflow("w", "", 10)
 	if h.Unmatched(entries[0]) != nil || h.Unmatched(entries[1])["t"] != "1" {
@@ -125,12 +125,12 @@ func TestOnlyTheLatestFiltersAreKept(t *testing.T) {
 }
 
 func TestATransferIsInFlightUntilItEnds(t *testing.T) {
-	h, sent := New(0), note.Note{Kind: note.Sending, Node: "a", Peer: "b", Key: "k"}
+	h, sent := New(0), activity.Note{Kind: activity.Sending, Node: "a", Peer: "b", Key: "k"}
 	tell(h, sent)
 	if flights := h.Flights(time.Now().Add(time.Hour)); len(flights) != 1 || flights[0].To != "b" {
 		t.Errorf("%+v", flights)
 	}
-	sent.Kind = note.Transferred
+	sent.Kind = activity.Transferred
 	for range 2 * maxFlights {
 		tell(h, sent)
 	}
@@ -141,32 +141,32 @@ func TestATransferIsInFlightUntilItEnds(t *testing.T) {
 
 func TestStatus(t *testing.T) {
 	type step struct {
-		kind          note.Kind
+		kind          activity.Kind
 		event, detail string
 	}
-	accepted, elected, dead := step{note.Accepted, "e", ""}, step{note.Elected, "e", ""}, step{note.DeadLettered, "e", "400"}
-	finished, part := step{note.Finished, "e", ""}, step{note.Joined, "first", "second"}
+	accepted, elected, dead := step{activity.Accepted, "e", ""}, step{activity.Elected, "e", ""}, step{activity.DeadLettered, "e", "400"}
+	finished, part := step{activity.Finished, "e", ""}, step{activity.Joined, "first", "second"}
 	for name, test := range map[string]struct {
 		steps []step
 		want  string
 	}{
 		"no Trigger":        {[]step{accepted}, "unmatched"},
-		"published":         {[]step{{note.Accepted, "e", "name"}}, "done"},
+		"published":         {[]step{{activity.Accepted, "e", "name"}}, "done"},
 		"queued":            {[]step{accepted, elected}, "running"},
-		"read afterwards":   {[]step{elected, finished, {note.Read, "e", ""}}, "done"},
+		"read afterwards":   {[]step{elected, finished, {activity.Read, "e", ""}}, "done"},
 		"dead":              {[]step{elected, dead}, "failed"},
-		"replayed":          {[]step{dead, {note.Replayed, "e", "id"}}, "running"},
-		"mended":            {[]step{dead, {note.Replayed, "e", "id"}, finished}, "done"},
-		"dropped":           {[]step{dead, {note.Finished, "e", "dropped"}}, "failed"},
+		"replayed":          {[]step{dead, {activity.Replayed, "e", "id"}}, "running"},
+		"mended":            {[]step{dead, {activity.Replayed, "e", "id"}, finished}, "done"},
+		"dropped":           {[]step{dead, {activity.Finished, "e", "dropped"}}, "failed"},
 		"half a join":       {[]step{part}, "running"},
-		"a repeated part":   {[]step{part, {note.Finished, "again", note.RepeatedPart}}, "running"},
-		"a join":            {[]step{part, {note.Joined, "e", ""}, finished}, "done"},
-		"a join timed out":  {[]step{part, {note.DeadLettered, "first", "late"}}, "failed"},
-		"forwarded to none": {[]step{accepted, elected, {note.Forwarded, "e", ""}}, "unknown"},
+		"a repeated part":   {[]step{part, {activity.Finished, "again", activity.RepeatedPart}}, "running"},
+		"a join":            {[]step{part, {activity.Joined, "e", ""}, finished}, "done"},
+		"a join timed out":  {[]step{part, {activity.DeadLettered, "first", "late"}}, "failed"},
+		"forwarded to none": {[]step{accepted, elected, {activity.Forwarded, "e", ""}}, "unknown"},
 	} {
 		var entries []Entry
 		for _, s := range test.steps {
-			entries = append(entries, Entry{Note: note.Note{Kind: s.kind, Event: s.event, Detail: s.detail, Trigger: "t", At: time.Unix(10, 0)}})
+			entries = append(entries, Entry{Note: activity.Note{Kind: s.kind, Event: s.event, Detail: s.detail, Trigger: "t", At: time.Unix(10, 0)}})
 		}
 		if got := Count("a", entries, time.Time{}).Status(); got != test.want {
 			t.Errorf("%s: %s, want %s", name, got, test.want)
@@ -179,7 +179,7 @@ func TestStatus(t *testing.T) {
 
 func TestRecordingAllocatesNothing(t *testing.T) {
 	h := New(0)
-	what := note.Note{Kind: note.Accepted, Workflow: "w", Event: "e", Filters: &filters{}, Attributes: event.Attributes{event.Text("source", "/test")}}
+	what := activity.Note{Kind: activity.Accepted, Workflow: "w", Event: "e", Filters: &filters{}, Attributes: event.Attributes{event.Text("source", "/test")}}
 	if allocations := testing.AllocsPerRun(10_000, func() { tell(h, what) }); allocations > 0 {
 		t.Errorf("%v allocations for each note", allocations)
 	}

@@ -3,7 +3,7 @@ package history
 import (
 	"time"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 )
 
 // Tally sums up a workflow. Each node's stands alone, as a delivery that is
@@ -95,21 +95,21 @@ func Count(node string, entries []Entry, since time.Time) Tally {
 		d, join := delivery{e.Trigger, e.Event}, delivery{trigger: e.Trigger}
 		began := e.At
 		switch e.Kind {
-		case note.Freed:
+		case activity.Freed:
 			continue
-		case note.Accepted:
+		case activity.Accepted:
 			t.Events, began = t.Events+1, e.At.Add(-e.Took)
 			if e.Detail != "" {
 				// To publish a named state is all that some events are for.
 				t.Delivered++
 			}
-		case note.Transferred, note.Fetched:
+		case activity.Transferred, activity.Fetched:
 			t.Moved += e.Size
-		case note.HandedOff:
+		case activity.HandedOff:
 			if e.SLO > 0 && e.Took > e.SLO {
 				t.Misses++
 			}
-		case note.Joined:
+		case activity.Joined:
 			// The parts wait as one, and the last to come carries the call.
 			delete(last, d)
 			delete(last, join)
@@ -117,15 +117,15 @@ func Count(node string, entries []Entry, since time.Time) Tally {
 				d = join
 			}
 			last[d] = e
-		case note.DeadLettered, note.Finished:
-			if e.Detail != note.RepeatedPart {
+		case activity.DeadLettered, activity.Finished:
+			if e.Detail != activity.RepeatedPart {
 				delete(last, join)
 			}
 			last[d] = e
-		case note.Received:
+		case activity.Received:
 			t.account(node, -1)
 			last[d] = e
-		case note.Elected, note.Replayed, note.Waiting, note.Attempted, note.Fused, note.Forwarded:
+		case activity.Elected, activity.Replayed, activity.Waiting, activity.Attempted, activity.Fused, activity.Forwarded:
 			last[d] = e
 		}
 		if e.Type != "" {
@@ -142,13 +142,13 @@ func Count(node string, entries []Entry, since time.Time) Tally {
 // settle counts a delivery by the last that is known of it.
 func (t *Tally) settle(e *Entry, since time.Time) {
 	switch {
-	case e.Kind == note.Forwarded:
+	case e.Kind == activity.Forwarded:
 		t.account(e.Peer, 1)
-	case e.Kind == note.DeadLettered:
+	case e.Kind == activity.DeadLettered:
 		t.Dead++
-	case e.Kind == note.Finished && e.Detail != "" && e.Detail != note.RepeatedPart:
+	case e.Kind == activity.Finished && e.Detail != "" && e.Detail != activity.RepeatedPart:
 		t.Abandoned++
-	case e.Kind == note.Finished, e.Kind == note.Fused && e.Status/100 == 2:
+	case e.Kind == activity.Finished, e.Kind == activity.Fused && e.Status/100 == 2:
 		t.Delivered++
 	case e.At.Before(since):
 		t.Unknown++

@@ -11,12 +11,12 @@ import (
 
 	"databelt.dev/databelt/adapters/admin"
 	"databelt.dev/databelt/adapters/telemetry"
-	"databelt.dev/databelt/internal/census"
-	"databelt.dev/databelt/internal/crowd"
+	"databelt.dev/databelt/internal/activity"
+	"databelt.dev/databelt/internal/connlimit"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/history"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/internal/redact"
+	"databelt.dev/databelt/internal/usage"
 )
 
 // DefaultAdminListen is where serve has its admin address unless it is told otherwise.
@@ -45,7 +45,7 @@ func (n *Node) watch(config *dataplane.Config, secure bool) {
 	if config.Observe = observe; n.settings.Unobserved {
 		return
 	}
-	config.Observe = func(what note.Note) {
+	config.Observe = func(what activity.Note) {
 		n.history.Observe(&what)
 		n.metrics.Observe(&what)
 		if observe != nil {
@@ -70,11 +70,11 @@ func (n *Node) watch(config *dataplane.Config, secure bool) {
 // serveAdmin sets up the admin side, which answers other nodes also when it has no address.
 func (n *Node) serveAdmin(secure *tls.Config) error {
 	settings := n.settings
-	holdings := &census.Census{Node: n.Node}
+	holdings := &usage.Cache{Node: n.Node}
 	n.metrics.Watch(holdings)
 	n.admin = admin.New(admin.Config{
 		Name: n.Name, URL: redact.Secrets(settings.PublicURL), Node: n.Node, Peers: n.transport, Snapshot: n.network.snapshot,
-		History: n.history, Census: holdings, Metrics: n.metrics.Handler(), Token: settings.AdminToken,
+		History: n.history, Usage: holdings, Metrics: n.metrics.Handler(), Token: settings.AdminToken,
 	})
 	if settings.AdminListen == "" {
 		return nil
@@ -87,7 +87,7 @@ func (n *Node) serveAdmin(secure *tls.Config) error {
 		return fmt.Errorf("--admin-listen: %w", err)
 	}
 	n.AdminURL = ListenURL(listener.Addr(), secure != nil)
-	clients := crowd.New(listener, clientLimits(adminShare), settings.Log)
+	clients := connlimit.New(listener, clientLimits(adminShare), settings.Log)
 	if listener = clients; secure != nil {
 		listener = tls.NewListener(listener, secure)
 	} else if !admin.IsLoopback(settings.AdminListen) {

@@ -3,7 +3,7 @@ package node
 import (
 	"runtime/debug"
 
-	"databelt.dev/databelt/internal/crowd"
+	"databelt.dev/databelt/internal/connlimit"
 )
 
 const (
@@ -20,12 +20,12 @@ const (
 
 // clientLimits fits the clients of a listener, which gets one in so many shares,
 // to the process's limit on open files and to GOMEMLIMIT.
-func clientLimits(shares int) crowd.Limits {
+func clientLimits(shares int) connlimit.Limits {
 	// The header of one request must always fit.
 	const minHeaderMemory = 8 << 20
 	fit := min(descriptorLimit()/descriptorsEach, uint64(debug.SetMemoryLimit(-1))/memoryEach)
 	connections := int(min(max(fit, minConnections), maxConnections)) / shares
-	return crowd.Limits{
+	return connlimit.Limits{
 		Connections:   connections,
 		SlowTransfers: min(connections/4, maxConnections/8),
 		HeaderMemory:  max(int64(connections)*headerMemoryEach, minHeaderMemory),

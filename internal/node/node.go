@@ -21,7 +21,7 @@ import (
 	"databelt.dev/databelt/adapters/telemetry"
 	"databelt.dev/databelt/broker"
 	"databelt.dev/databelt/internal/certs"
-	"databelt.dev/databelt/internal/crowd"
+	"databelt.dev/databelt/internal/connlimit"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/history"
 	"databelt.dev/databelt/internal/queue"
@@ -53,7 +53,7 @@ type Node struct {
 	history   *history.History
 	admin     *admin.Server
 	server    *http.Server
-	clients   *crowd.Crowd
+	clients   *connlimit.Listener
 	serving   sync.WaitGroup
 	// closers undo Start, from the last.
 	closers []func()
@@ -116,7 +116,7 @@ func (n *Node) listen(secure *tls.Config) (net.Listener, error) {
 			return nil, fmt.Errorf("--listen: %w", err)
 		}
 	}
-	n.clients = crowd.New(listener, clientLimits(1), n.settings.Log)
+	n.clients = connlimit.New(listener, clientLimits(1), n.settings.Log)
 	n.onClose(func() { _ = n.clients.Close() })
 	n.URL = ListenURL(listener.Addr(), secure != nil)
 	if n.settings.PublicURL == "" {

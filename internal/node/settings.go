@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/adapters/emulate"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/placement"
 )
@@ -58,7 +58,7 @@ type Settings struct {
 	TLSCert, TLSKey, TLSCA string
 
 	Log     *slog.Logger
-	Observe note.Observer
+	Observe activity.Observer
 	// Moved is told of the bytes on the wire to and from each peer.
 	Moved func(node string, sent, received int64)
 	// Unobserved turns off the record, the metrics and tracing, so that a benchmark can tell their cost.

@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/fusion"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/test/internal/rig"
 )
 
@@ -102,7 +102,7 @@ func TestAMergedWriteIsTakenOnlyWholeAndForTheStepsOffered(t *testing.T) {
 		rig.Trigger("t", "one", function.URL, "delivery: {retry: 0}") + rig.Trigger("audit", "two", audit.URL)})
 	for i, subject := range []string{"claims a run", "poses as a step", "omits needed data", "ends early"} {
 		n.Send("one", nil, "subject="+subject)
-		n.AwaitNotes(note.DeadLettered, i+1)
+		n.AwaitNotes(activity.DeadLettered, i+1)
 	}
 	n.Send("one", nil, "subject=honest", "workflowid=honest")
 	if call := audit.Next(); call.Attribute("workflowid") != "honest" || string(call.Body) != "data" {
@@ -127,7 +127,7 @@ func TestOnlyNodesWithTheSecretAreHeardAndItRotatesOneNodeAtATime(t *testing.T) 
 
 	restart(b, "wrong")
 	a.Send("to-b", payload)
-	a.AwaitNotes(note.Waiting, 1)
+	a.AwaitNotes(activity.Waiting, 1)
 	if held := b.Contents(); len(held.States)+len(held.Entries)+len(subscriber.Calls()) > 0 {
 		t.Fatalf("a node with another secret got through: %+v", held)
 	}

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/state"
 	"databelt.dev/databelt/test/internal/rig"
 )
@@ -74,7 +74,7 @@ func TestEachStepReadsFromItsOwnNodeAndAllIsFreed(t *testing.T) {
 			if call.Attribute("statesize") != strconv.Itoa(len(payload)) || call.Attribute("statedigest") != rig.Digest(payload) {
 				t.Errorf("the step on %s got the wrong size or digest: %v", name, call.Header)
 			}
-			if fetched := c.Node(name).Notes(note.Fetched); len(fetched) > 0 {
+			if fetched := c.Node(name).Notes(activity.Fetched); len(fetched) > 0 {
 				t.Errorf("the read on %s was not local: %+v", name, fetched)
 			}
 		}

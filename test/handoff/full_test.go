@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
@@ -53,7 +53,7 @@ func TestANodeThatIsFullOfLaterEventsStillTakesTheFirst(t *testing.T) {
 			full.Start()
 			sent := 1
 			testenv.Eventually(t, func() error {
-				if len(full.Notes(note.Stored)) > 0 {
+				if len(full.Notes(activity.Stored)) > 0 {
 					return nil
 				}
 				a.Send("e", rig.Payload(41, 1100<<10))
@@ -79,10 +79,10 @@ func TestANodeThatIsFullOfDeadLettersTakesNoMore(t *testing.T) {
 	b.Start()
 	a.Start()
 	a.Send("e", rig.Payload(42, 2<<20))
-	b.AwaitNotes(note.DeadLettered, 1)
+	b.AwaitNotes(activity.DeadLettered, 1)
 	a.Send("e", rig.Payload(43, 200_000))
 	a.Send("e", nil)
-	for _, waiting := range a.AwaitNotes(note.Waiting, 2) {
+	for _, waiting := range a.AwaitNotes(activity.Waiting, 2) {
 		if !strings.Contains(waiting.Detail, "store is full") {
 			t.Errorf("an event waits because: %s", waiting.Detail)
 		}
@@ -136,7 +136,7 @@ func TestAnotherBrokersRefusalForTheNodesOwnTroubleUsesNoRetry(t *testing.T) {
 	a.Send("e", nil, "id=1")
 	a.AwaitLog("has no replica")
 	a.Send("e", nil, "id=2")
-	a.AwaitNotes(note.Waiting, 1)
+	a.AwaitNotes(activity.Waiting, 1)
 	c.Node("b").Start()
 	subscriber.Await(2)
 	c.AwaitEmpty()
@@ -153,7 +153,7 @@ func TestANamedStateCanBeDeletedFromTheNodeThatItFills(t *testing.T) {
 	n := rig.Single(t, rig.Options{InProcess: true, Flags: []string{oneMiB},
 		Manifests: rig.Broker("states: s=local") + rig.Trigger("t", "write", writer.URL)})
 	n.Send("write", nil)
-	n.AwaitNotes(note.Finished, 1)
+	n.AwaitNotes(activity.Finished, 1)
 	if answer := n.Post("write", nil); answer.Status != http.StatusServiceUnavailable {
 		t.Fatalf("the full node answered %d", answer.Status)
 	}

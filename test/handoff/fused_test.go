@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/fusion"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/test/internal/rig"
 )
 
@@ -36,7 +36,7 @@ func TestALaterStepsTimeDoesNotCountAgainstTheFirst(t *testing.T) {
 	for _, subject := range []string{"fused", "plain"} {
 		n.Send("one", nil, "subject="+subject, "workflowid="+subject)
 	}
-	if finished, dead := n.AwaitNotes(note.Finished, 1)[0], n.AwaitNotes(note.DeadLettered, 1)[0]; finished.Workflow != "fused" || dead.Workflow != "plain" {
+	if finished, dead := n.AwaitNotes(activity.Finished, 1)[0], n.AwaitNotes(activity.DeadLettered, 1)[0]; finished.Workflow != "fused" || dead.Workflow != "plain" {
 		t.Errorf("%s finished and %s timed out", finished.Workflow, dead.Workflow)
 	}
 }
@@ -58,7 +58,7 @@ func TestAFusedStepKeepsWithinItsOwnConcurrency(t *testing.T) {
 	}
 	n.Send("two", nil)
 	close(release)
-	n.AwaitNotes(note.Finished, 4)
+	n.AwaitNotes(activity.Finished, 4)
 }
 
 func TestAFusedStepThatTheNodeCannotServeUsesNoRetry(t *testing.T) {
@@ -76,7 +76,7 @@ func TestAFusedStepThatTheNodeCannotServeUsesNoRetry(t *testing.T) {
 		rig.Trigger("second", "two", runtime.URL, "fusion-group: g", "needs: s", "delivery: {retry: 0}")})
 	c.Node("home").Kill()
 	c.Node("a").Send("one", nil)
-	if run := c.Node("a").AwaitNotes(note.Fused, 1)[0]; run.Status != http.StatusServiceUnavailable {
+	if run := c.Node("a").AwaitNotes(activity.Fused, 1)[0]; run.Status != http.StatusServiceUnavailable {
 		t.Fatalf("the step's read got %d", run.Status)
 	}
 	c.Node("home").Start()

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"testing"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
@@ -98,13 +98,13 @@ func TestAJoinSurvivesARestartAndAMove(t *testing.T) {
 		c := rig.Start(t, rig.Options{Store: store, InProcess: true, Nodes: []string{"a", "b"}, Manifests: manifests("a")})
 		send := func(eventType string) { c.Node("a").Send(eventType, partOf("w", eventType), "workflowid=w") }
 		send("large")
-		c.Node("a").AwaitNotes(note.Joined, 1)
+		c.Node("a").AwaitNotes(activity.Joined, 1)
 		c.Node("a").Kill()
 		c.Node("a").Start()
 		send("small")
-		c.Node("a").AwaitNotes(note.Joined, 2)
+		c.Node("a").AwaitNotes(activity.Joined, 2)
 		c.Reload(manifests("b"))
-		c.Node("b").AwaitNotes(note.Joined, 2)
+		c.Node("b").AwaitNotes(activity.Joined, 2)
 		send("other")
 		if call := subscriber.Next(); call.Attribute("type") != "other" || !strings.HasPrefix(call.Attribute("fusionref"), c.Node("b").URL) {
 			t.Errorf("the call is %v", call.Header)
@@ -175,7 +175,7 @@ func TestAJoinDoesNotTimeOutBehindItsOwnSlowCalls(t *testing.T) {
 	subscriber.Next()
 	n.Send("two", nil, "workflowid=whole")
 	n.Send("one", nil, "workflowid=half")
-	if dead := n.AwaitNotes(note.DeadLettered, 1)[0]; dead.Workflow != "half" {
+	if dead := n.AwaitNotes(activity.DeadLettered, 1)[0]; dead.Workflow != "half" {
 		t.Fatalf("workflow %s: %s", dead.Workflow, dead.Detail)
 	}
 	close(release)
@@ -193,13 +193,13 @@ func TestAJoinDoesNotTimeOutWhileItsTriggerIsPaused(t *testing.T) {
 	pause(t, b, "t")
 	a.Send("large", partOf("w", "large"), "workflowid=w")
 	b.Send("small", partOf("w", "small"), "workflowid=w")
-	b.AwaitNotes(note.Joined, 1)
+	b.AwaitNotes(activity.Joined, 1)
 	b.Send("tick", nil)
-	if dead := b.AwaitNotes(note.DeadLettered, 1)[0]; dead.Trigger != "default/clock" {
+	if dead := b.AwaitNotes(activity.DeadLettered, 1)[0]; dead.Trigger != "default/clock" {
 		t.Fatalf("%s: %s", dead.Trigger, dead.Detail)
 	}
 	c.Reload(manifests)
-	b.AwaitNotes(note.Attempted, 1)
+	b.AwaitNotes(activity.Attempted, 1)
 }
 
 // moveWideJoin completes a join of 70 parts on node a, where its call fails, and then moves its Trigger to node b.

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/test/internal/rig"
 )
@@ -24,8 +24,8 @@ func TestANodeThatIsDownHoldsUpOnlyItsOwnShareOfATrigger(t *testing.T) {
 	for i := range events {
 		c.Node("a").Send("e", nil, fmt.Sprint("subject=", i))
 	}
-	elected := c.Node("a").Notes(note.Elected)
-	subscriber.Await(len(slices.DeleteFunc(elected, func(what note.Note) bool { return what.Peer != "a" })))
+	elected := c.Node("a").Notes(activity.Elected)
+	subscriber.Await(len(slices.DeleteFunc(elected, func(what activity.Note) bool { return what.Peer != "a" })))
 	c.Node("down").Start()
 	subscriber.Await(events)
 }
@@ -67,12 +67,12 @@ func TestAJoinMeetsWhileNodesReloadOneByOne(t *testing.T) {
 	b.Stop()
 	b.Start()
 	a.Send("large", partOf("w", "large"), "workflowid=w")
-	b.AwaitNotes(note.Joined, 1)
+	b.AwaitNotes(activity.Joined, 1)
 	a.Stop()
 	a.Start()
 	a.Send("small", partOf("w", "small"), "workflowid=w")
 	// The nodes must outlive the function's read, which comes after its call is recorded.
-	a.AwaitNotes(note.Attempted, 1)
+	a.AwaitNotes(activity.Attempted, 1)
 	if got := calls(); got["w"] != 1 {
 		t.Errorf("calls by workflow: %v", got)
 	}
@@ -84,7 +84,7 @@ func TestReplayingASpentReplyGivesItToTheTriggersThatItMatches(t *testing.T) {
 	n := rig.Single(t, rig.Options{InProcess: true, Manifests: rig.Broker() + rig.Trigger("first", "one", first.URL) + rig.Trigger("second", "two", second.URL)})
 	payload := rig.Payload(28, 100_000)
 	n.Send("one", payload, "knativebrokerttl=2")
-	n.AwaitNotes(note.DeadLettered, 1)
+	n.AwaitNotes(activity.DeadLettered, 1)
 	letters, err := n.Inside.DeadLetters(t.Context(), "", 1)
 	if err == nil {
 		err = n.Inside.Replay(t.Context(), letters[0].ID)

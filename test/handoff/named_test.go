@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
@@ -142,7 +142,7 @@ func TestANeededStateIsPrefetchedSentOnceAndFreedWhenOld(t *testing.T) {
 	c.Node("eo").Send("radar", scene, "statename=sar")
 	c.Node("a").Send("one", nil)
 	// The scene arrives while the step before is still running.
-	c.Node("b").AwaitNotes(note.Fetched, 1)
+	c.Node("b").AwaitNotes(activity.Fetched, 1)
 	close(release)
 	expectScene(1)
 	c.Node("a").Send("one", nil)
@@ -155,7 +155,7 @@ func TestANeededStateIsPrefetchedSentOnceAndFreedWhenOld(t *testing.T) {
 	if got := c.Node("a").Post("radar", []byte("x"), "statename=sar"); got.Status != http.StatusServiceUnavailable || got.Header.Get("Retry-After") == "" {
 		t.Errorf("publishing with the home down: %d %v", got.Status, got.Header)
 	}
-	if fetched := c.Node("b").Notes(note.Fetched); len(fetched) != 1 {
+	if fetched := c.Node("b").Notes(activity.Fetched); len(fetched) != 1 {
 		t.Errorf("the scene was fetched %d times", len(fetched))
 	}
 
@@ -207,7 +207,7 @@ func TestAFunctionThatAlwaysNamesAWrongParentEndsAsADeadLetter(t *testing.T) {
 	n.Send("publish", []byte("one"), "statename=s")
 	n.Send("e", nil, "subject=none")
 	n.Send("e", []byte("input"))
-	for _, dead := range n.AwaitNotes(note.DeadLettered, 2) {
+	for _, dead := range n.AwaitNotes(activity.DeadLettered, 2) {
 		if dead.Status != http.StatusConflict {
 			t.Errorf("the dead letter is %+v", dead)
 		}
@@ -304,7 +304,7 @@ func TestASpentReplyStillPublishesAndItsReplayMatchesByName(t *testing.T) {
 	n := rig.Single(t, rig.Options{InProcess: true, Manifests: rig.Broker("states: s=local") + rig.Trigger("write", "write", writer.URL) +
 		rig.Trigger("read", "read", reader.URL, "needs: s") + rig.Trigger("watch", "", reader.URL, "filters: [{exact: {statename: s}}]")})
 	n.Send("write", nil, "knativebrokerttl=2")
-	n.AwaitNotes(note.DeadLettered, 1)
+	n.AwaitNotes(activity.DeadLettered, 1)
 	if got := groupOf(t, n, reader, "read")["s"].Data; string(got) != "last" {
 		t.Fatalf("the named state is %q", got)
 	}

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/state"
 	"databelt.dev/databelt/test/internal/rig"
 )
@@ -166,7 +166,7 @@ func TestAStateIsPassedOnByReferenceWithoutACopy(t *testing.T) {
 	if after.ID != before.ID || after.Node != "c" || got.Header.Get("Content-Type") != "image/png" {
 		t.Errorf("the key went from %v to %v, with the type %q", before, after, got.Header.Get("Content-Type"))
 	}
-	if stored := c.Node("b").Notes(note.Stored); len(stored) != 1 {
+	if stored := c.Node("b").Notes(activity.Stored); len(stored) != 1 {
 		t.Errorf("b stored %d states, want only the one that it was sent", len(stored))
 	}
 
@@ -213,7 +213,7 @@ func TestAReplyWithDataLosesTheAttributesThatItCopied(t *testing.T) {
 	if string(got.Body) != "small" || got.Attribute("own") != "kept" {
 		t.Errorf("got %q with %v", got.Body, got.Header)
 	}
-	if published := n.Notes(note.Published); len(published) != 1 {
+	if published := n.Notes(activity.Published); len(published) != 1 {
 		t.Errorf("%d versions were published, want only the sender's", len(published))
 	}
 }

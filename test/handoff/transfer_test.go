@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/adapters/redis"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/testkit/redistest"
 	"databelt.dev/databelt/internal/testkit/testenv"
@@ -96,13 +96,13 @@ func TestAStateMovesOncePerNodeAndStaysForTheSlowestTrigger(t *testing.T) {
 	payload := rig.Payload(13, 3<<20)
 	c.Node("a").Send("e", payload)
 	quick.Await(3)
-	c.Node("b").AwaitNotes(note.Finished, 2)
+	c.Node("b").AwaitNotes(activity.Finished, 2)
 	mustRead(t, slow.Next(), payload)
 	close(release)
 	c.AwaitEmpty()
 
 	sent := map[string]int64{}
-	for _, transfer := range c.Node("a").Notes(note.Transferred) {
+	for _, transfer := range c.Node("a").Notes(activity.Transferred) {
 		sent[transfer.Peer] += transfer.Size
 	}
 	if size := int64(len(payload)); sent["b"] != size || sent["c"] != size {
@@ -120,7 +120,7 @@ func TestADeliveryWaitsForItsNodeWithoutUsingRetries(t *testing.T) {
 	c.Node("b").Kill()
 	payload := rig.Payload(14, 1<<20)
 	c.Node("a").Send("e", payload)
-	c.Node("a").AwaitNotes(note.Waiting, 1)
+	c.Node("a").AwaitNotes(activity.Waiting, 1)
 	c.Node("a").Kill()
 	c.Node("a").Start()
 	c.Node("b").Start()
@@ -159,10 +159,10 @@ func TestEachPolicyHoldsTheStateWhereItSays(t *testing.T) {
 		if !slices.Contains(holders, key.Node) {
 			t.Errorf("%s: the holder is %s, want one of %v", policy, key.Node, holders)
 		}
-		isThisState := func(what note.Note) bool { return what.Key == key.String() && what.Peer == key.Node }
+		isThisState := func(what activity.Note) bool { return what.Key == key.String() && what.Peer == key.Node }
 		if key.Node != "c" {
 			testenv.Eventually(t, func() error {
-				if !slices.ContainsFunc(c.Node("c").Notes(note.Fetched), isThisState) {
+				if !slices.ContainsFunc(c.Node("c").Notes(activity.Fetched), isThisState) {
 					return errors.New(policy + ": the state was not read from its holder")
 				}
 				return nil
@@ -265,7 +265,7 @@ func TestAReplicatedPayloadDoesNotDependOnItsHolderAlone(t *testing.T) {
 	b.Start()
 	pause(t, b, "t")
 	amend(t, a, func(document *routes.Document) { document.Triggers[0].Paused = "" })
-	a.AwaitNotes(note.Forwarded, 1)
+	a.AwaitNotes(activity.Forwarded, 1)
 
 	// The holder keeps its copy for the node that accepted the event, and so only while that exists.
 	a.Kill()

@@ -19,8 +19,8 @@ import (
 	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/cmd/internal/send"
 	"databelt.dev/databelt/functions/sdk"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/node"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/placement"
 )
 
@@ -199,8 +199,8 @@ func awaitCalls(ctx context.Context, l *lab.Lab, calls, reads int, bytes int64) 
 	limit := 2*time.Minute + time.Duration(float64(bytes)*8/3e6)*time.Second
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("the case did not end within %v", limit))
 	defer cancel()
-	if err := l.Notes.Await(ctx, calls, func(what note.Note) bool { return what.Kind == note.Finished }); err != nil {
+	if err := l.Notes.Await(ctx, calls, func(what activity.Note) bool { return what.Kind == activity.Finished }); err != nil {
 		return err
 	}
-	return l.Notes.Await(ctx, reads, func(what note.Note) bool { return what.Kind == note.Read })
+	return l.Notes.Await(ctx, reads, func(what activity.Note) bool { return what.Kind == activity.Read })
 }

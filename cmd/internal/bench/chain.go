@@ -10,7 +10,7 @@ import (
 
 	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/functions/sdk"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/state"
 )
 
@@ -117,14 +117,14 @@ func traceHandoffs(workflows []string, watch *stopwatch, notes lab.Record) (all 
 				producer: chainNodes[i-1], consumer: chainNodes[i], last: i+1 == len(chainNodes),
 				written: watch.at(workflow, stepName(i-1), wroteFirstByte), read: watch.at(workflow, stepName(i), readLastByte),
 			}
-			read, _ := notes.Step(note.Read, stepName(i))
+			read, _ := notes.Step(activity.Read, stepName(i))
 			key, err := state.ParseKey(read.Key)
-			stored, found := notes.State(note.Stored, key.Node, read.Key)
+			stored, found := notes.State(activity.Stored, key.Node, read.Key)
 			if err != nil || !found {
 				return nil, fmt.Errorf("the nodes did not tell where the input of %s was stored in workflow %s", stepName(i), workflow)
 			}
 			h.holder, h.stored, h.readFrom = key.Node, stored.At, h.consumer
-			if fetched, found := notes.State(note.Fetched, h.consumer, read.Key); found {
+			if fetched, found := notes.State(activity.Fetched, h.consumer, read.Key); found {
 				h.readFrom = fetched.Peer
 			}
 			all = append(all, h)

@@ -8,8 +8,8 @@ import (
 
 	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/functions/sdk"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/node"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/placement"
 )
@@ -77,8 +77,8 @@ func (r *runner) runFusion(ctx context.Context, c *FusionCase) error {
 				return err
 			}
 			notes := l.Notes.Take()
-			first, called := notes.Step(note.Attempted, fusionStep(way, 0))
-			sink, reached := notes.Step(note.Attempted, fusionStep(way, c.Depth))
+			first, called := notes.Step(activity.Attempted, fusionStep(way, 0))
+			sink, reached := notes.Step(activity.Attempted, fusionStep(way, c.Depth))
 			if !called || !reached {
 				return fmt.Errorf("the %s steps did not run in %d calls", way, calls)
 			}

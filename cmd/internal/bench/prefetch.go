@@ -8,7 +8,7 @@ import (
 
 	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/functions/sdk"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 )
 
 // The nodes of the prefetch suite. The state and the event come by different links.
@@ -94,8 +94,8 @@ func (r *runner) runPrefetch(ctx context.Context, c *PrefetchCase) error {
 
 	l.Close()
 	notes := l.Notes.Take()
-	read, _ := notes.Step(note.Read, consumerStep)
-	fetched, found := notes.State(note.Fetched, consumerNode, read.Key)
+	read, _ := notes.Step(activity.Read, consumerStep)
+	fetched, found := notes.State(activity.Fetched, consumerNode, read.Key)
 	if !found {
 		return errors.New("the node did not tell when the named state arrived")
 	}

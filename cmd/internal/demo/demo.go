@@ -14,9 +14,9 @@ import (
 	"databelt.dev/databelt/cmd/internal/send"
 	steps "databelt.dev/databelt/functions/flood"
 	"databelt.dev/databelt/functions/sdk"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/flood"
 	"databelt.dev/databelt/internal/node"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/placement"
 )
 
@@ -183,17 +183,17 @@ func (d *Demo) fly(ctx context.Context) (flight, error) {
 }
 
 func (d *Demo) awaitReport(ctx context.Context, workflow string) error {
-	ofReport := func(kind note.Kind) func(note.Note) bool {
-		return func(what note.Note) bool {
+	ofReport := func(kind activity.Kind) func(activity.Note) bool {
+		return func(what activity.Note) bool {
 			return what.Kind == kind && what.Workflow == workflow && lab.StepName(what.Trigger) == reportStep
 		}
 	}
 	for range flightTimeout / contactCheck {
 		turn, cancel := context.WithTimeout(ctx, contactCheck)
-		err := d.lab.Notes.Await(turn, 1, ofReport(note.Finished))
+		err := d.lab.Notes.Await(turn, 1, ofReport(activity.Finished))
 		if err == nil {
 			// The read of a large report may be noted after its call has ended.
-			_ = d.lab.Notes.Await(turn, 1, ofReport(note.HandedOff))
+			_ = d.lab.Notes.Await(turn, 1, ofReport(activity.HandedOff))
 		}
 		cancel()
 		if !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil {

@@ -5,9 +5,9 @@ import (
 	"strings"
 
 	"databelt.dev/databelt/cmd/internal/lab"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/flood"
 	"databelt.dev/databelt/internal/flood/render"
-	"databelt.dev/databelt/internal/note"
 )
 
 // Result is what a comparison found, and how its data travelled.
@@ -78,9 +78,9 @@ func (f flight) run() (Run, error) {
 	run, from := Run{Workflow: f.workflow, Prefetch: f.prefetch()}, edgeNode
 	for _, step := range []string{ingestStep, detectStep, mapStep, alarmStep, reportStep} {
 		handoff := Handoff{Step: step, From: from}
-		if fused, found := f.notes.Step(note.Fused, step); found {
+		if fused, found := f.notes.Step(activity.Fused, step); found {
 			handoff.Node, handoff.FusedWith, handoff.MeetsSLO = fused.Node, lab.StepName(fused.Detail), true
-		} else if what, found := f.notes.Step(note.HandedOff, step); found {
+		} else if what, found := f.notes.Step(activity.HandedOff, step); found {
 			handoff.Node, handoff.Key, handoff.Bytes = what.Node, what.Key, what.Size
 			handoff.Seconds, handoff.MeetsSLO = what.Took.Seconds(), what.Took <= slo
 		} else {
@@ -92,12 +92,12 @@ func (f flight) run() (Run, error) {
 }
 
 func (f flight) prefetch() *Prefetch {
-	call, _ := f.notes.Step(note.Attempted, detectStep)
+	call, _ := f.notes.Step(activity.Attempted, detectStep)
 	for _, published := range f.notes {
-		if published.Kind != note.Published || published.Detail != flood.StateRadar {
+		if published.Kind != activity.Published || published.Detail != flood.StateRadar {
 			continue
 		}
-		if fetched, found := f.notes.State(note.Fetched, call.Node, published.Key); found {
+		if fetched, found := f.notes.State(activity.Fetched, call.Node, published.Key); found {
 			lead := call.At.Add(-call.Took).Sub(fetched.At)
 			return &Prefetch{From: fetched.Peer, Node: fetched.Node, Bytes: fetched.Size, LeadSeconds: lead.Seconds()}
 		}

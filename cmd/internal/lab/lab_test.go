@@ -11,7 +11,7 @@ import (
 	"databelt.dev/databelt/cmd/internal/lab"
 	"databelt.dev/databelt/cmd/internal/send"
 	"databelt.dev/databelt/functions/sdk"
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/placement"
 )
@@ -52,11 +52,11 @@ func TestLabDeliversAndLeavesNothing(t *testing.T) {
 			must(l.Apply(topology, on("b")))
 			deliver := func(data string) error {
 				must(l.Post(ctx, "a", send.Request{Type: "t", Workflow: data, Stdin: strings.NewReader(data)}))
-				return l.Notes.Await(ctx, 1, func(what note.Note) bool { return what.Kind == note.Finished })
+				return l.Notes.Await(ctx, 1, func(what activity.Note) bool { return what.Kind == activity.Finished })
 			}
 
 			must(deliver("good"))
-			if call, _ := l.Notes.Take().Of("good").Step(note.Attempted, "take"); call.Node != "b" || len(l.Medium.Usage()) != 2 {
+			if call, _ := l.Notes.Take().Of("good").Step(activity.Attempted, "take"); call.Node != "b" || len(l.Medium.Usage()) != 2 {
 				t.Errorf("called on node %q, with links %+v; want b, and both directions used", call.Node, l.Medium.Usage())
 			}
 			if dead, ok := errors.AsType[lab.DeadLetterError](deliver("bad")); !ok || dead.Step != "take" || !strings.Contains(dead.Reason, "not good") {

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"sync"
 
-	"databelt.dev/databelt/internal/note"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/state"
 )
 
@@ -18,7 +18,7 @@ type Notes struct {
 	grown chan struct{}
 }
 
-func (n *Notes) add(what note.Note) {
+func (n *Notes) add(what activity.Note) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.kept = append(n.kept, what)
@@ -53,12 +53,12 @@ func (e DeadLetterError) Error() string { return fmt.Sprintf("step %s failed: %q
 
 // Await waits until count of the notes not yet taken match. A dead letter among
 // them ends the wait with a DeadLetterError.
-func (n *Notes) Await(ctx context.Context, count int, matches func(note.Note) bool) error {
+func (n *Notes) Await(ctx context.Context, count int, matches func(activity.Note) bool) error {
 	for seen := 0; ; {
 		fresh, grown := n.since(seen)
 		seen += len(fresh)
 		for _, what := range fresh {
-			if what.Kind == note.DeadLettered {
+			if what.Kind == activity.DeadLettered {
 				return DeadLetterError{StepName(what.Trigger), what.Detail}
 			}
 			if matches(what) {
@@ -77,22 +77,22 @@ func (n *Notes) Await(ctx context.Context, count int, matches func(note.Note) bo
 }
 
 // Record is notes in the order in which they came.
-type Record []note.Note
+type Record []activity.Note
 
 // Of returns the notes of one workflow.
 func (r Record) Of(workflow string) Record {
-	return slices.DeleteFunc(slices.Clone(r), func(what note.Note) bool { return what.Workflow != workflow })
+	return slices.DeleteFunc(slices.Clone(r), func(what activity.Note) bool { return what.Workflow != workflow })
 }
 
 // Step returns the first note of a kind about a step.
-func (r Record) Step(kind note.Kind, step string) (note.Note, bool) {
-	return r.first(func(what note.Note) bool { return what.Kind == kind && StepName(what.Trigger) == step })
+func (r Record) Step(kind activity.Kind, step string) (activity.Note, bool) {
+	return r.first(func(what activity.Note) bool { return what.Kind == kind && StepName(what.Trigger) == step })
 }
 
 // State returns a node's first note of a kind about a state, whichever holder its key names.
-func (r Record) State(kind note.Kind, node, key string) (note.Note, bool) {
+func (r Record) State(kind activity.Kind, node, key string) (activity.Note, bool) {
 	wanted, err := state.ParseKey(key)
-	return r.first(func(what note.Note) bool {
+	return r.first(func(what activity.Note) bool {
 		if err != nil || what.Kind != kind || what.Node != node {
 			return false
 		}
@@ -101,9 +101,9 @@ func (r Record) State(kind note.Kind, node, key string) (note.Note, bool) {
 	})
 }
 
-func (r Record) first(matches func(note.Note) bool) (note.Note, bool) {
+func (r Record) first(matches func(activity.Note) bool) (activity.Note, bool) {
 	if i := slices.IndexFunc(r, matches); i >= 0 {
 		return r[i], true
 	}
-	return note.Note{}, false
+	return activity.Note{}, false
 }

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"strings"
 
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/placement"
 )
@@ -30,38 +30,38 @@ type Step struct {
 // StepName returns the name of the Step that a note's Trigger is.
 func StepName(triggerID string) string { return strings.TrimPrefix(triggerID, namespace+"/") }
 
-func metadata(name string, options Options) eventing.Metadata {
+func metadata(name string, options Options) knative.Metadata {
 	annotations := map[string]string{}
 	for key, value := range options {
-		annotations[eventing.Domain+"/"+key] = value
+		annotations[knative.Domain+"/"+key] = value
 	}
-	return eventing.Metadata{Namespace: namespace, Name: name, Annotations: annotations}
+	return knative.Metadata{Namespace: namespace, Name: name, Annotations: annotations}
 }
 
 // translate takes the way that manifests do, so a workflow gets their checks and defaults.
 func (w Workflow) translate(topology placement.Topology) (*routes.Document, error) {
-	nodes := eventing.NewNodes(topology)
-	broker := eventing.Broker{Metadata: metadata(w.Name, w.Options)}
+	nodes := knative.NewNodes(topology)
+	broker := knative.Broker{Metadata: metadata(w.Name, w.Options)}
 	// Someone is waiting for the result, so a failure must show soon.
-	broker.Spec.Delivery = &eventing.Delivery{Retry: new(int32(3))}
-	parent, faults := eventing.TranslateBroker(&broker, eventing.Resolved{}, nodes)
+	broker.Spec.Delivery = &knative.Delivery{Retry: new(int32(3))}
+	parent, faults := knative.TranslateBroker(&broker, knative.Resolved{}, nodes)
 	if len(faults) > 0 {
 		return nil, fmt.Errorf("workflow %s: %w", w.Name, faults[0])
 	}
 	document := &routes.Document{Brokers: []routes.Broker{parent.Broker}, Topology: topology}
 	for _, step := range w.Steps {
-		trigger, faults := eventing.TranslateTrigger(&eventing.Trigger{
+		trigger, faults := knative.TranslateTrigger(&knative.Trigger{
 			Metadata: metadata(step.Name, step.Options),
-			Spec: eventing.TriggerSpec{
-				Broker: w.Name, Subscriber: eventing.Destination{URI: step.URL},
-				Filter: &eventing.AttributeFilter{Attributes: map[string]string{"type": step.Takes}},
+			Spec: knative.TriggerSpec{
+				Broker: w.Name, Subscriber: knative.Destination{URI: step.URL},
+				Filter: &knative.AttributeFilter{Attributes: map[string]string{"type": step.Takes}},
 			},
-		}, parent, eventing.Resolved{Subscriber: routes.Destination{URL: step.URL}}, nodes)
+		}, parent, knative.Resolved{Subscriber: routes.Destination{URL: step.URL}}, nodes)
 		if len(faults) > 0 {
 			return nil, fmt.Errorf("step %s: %w", step.Name, faults[0])
 		}
 		document.Triggers = append(document.Triggers, trigger)
 	}
-	eventing.Seal(document)
+	knative.Seal(document)
 	return document, nil
 }

@@ -15,8 +15,8 @@ import (
 	"syscall"
 
 	"databelt.dev/databelt/adapters/manifest"
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/node"
-	"databelt.dev/databelt/internal/note"
 	"databelt.dev/databelt/internal/testkit/redistest"
 	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/internal/units"
@@ -41,7 +41,7 @@ type Node struct {
 
 	mu    sync.Mutex
 	log   bytes.Buffer
-	notes []note.Note
+	notes []activity.Note
 }
 
 func newNode(c *Cluster, name string) *Node {
@@ -112,7 +112,7 @@ func (n *Node) settings() node.Settings {
 	settings := node.Settings{
 		Name: n.Name, Listen: hostOf(n.URL), Store: n.Store,
 		Log: slog.New(slog.NewTextHandler(logWriter{n}, nil)),
-		Observe: func(what note.Note) {
+		Observe: func(what activity.Note) {
 			n.mu.Lock()
 			defer n.mu.Unlock()
 			n.notes = append(n.notes, what)
@@ -254,14 +254,14 @@ func (n *Node) await(text string, times int) {
 }
 
 // Notes returns the notes of one kind that a node in this process has made.
-func (n *Node) Notes(kind note.Kind) []note.Note {
+func (n *Node) Notes(kind activity.Kind) []activity.Note {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return slices.DeleteFunc(slices.Clone(n.notes), func(what note.Note) bool { return what.Kind != kind })
+	return slices.DeleteFunc(slices.Clone(n.notes), func(what activity.Note) bool { return what.Kind != kind })
 }
 
 // AwaitNotes waits until there are at least count notes of a kind, and returns them.
-func (n *Node) AwaitNotes(kind note.Kind, count int) []note.Note {
+func (n *Node) AwaitNotes(kind activity.Kind, count int) []activity.Note {
 	n.cluster.tb.Helper()
 	testenv.Eventually(n.cluster.tb, func() error {
 		if have := len(n.Notes(kind)); have < count {

@@ -19,16 +19,16 @@ import (
 
 	"databelt.dev/databelt/adapters/internal/feedhub"
 	"databelt.dev/databelt/adapters/kubernetes/internal/locate"
-	"databelt.dev/databelt/internal/eventing"
 	"databelt.dev/databelt/internal/filter"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/placement"
 )
 
 const (
 	// The keys in status.annotations. The first names its format.
-	lastGoodKey = eventing.Domain + "/last-good.v1"
-	lastNodeKey = eventing.Domain + "/last-node"
+	lastGoodKey = knative.Domain + "/last-good.v1"
+	lastNodeKey = knative.Domain + "/last-node"
 
 	dependencyAnnotation = "knative.dev/dependency"
 )
@@ -36,11 +36,11 @@ const (
 // Cluster answers questions about the objects that Brokers and Triggers refer to.
 type Cluster interface {
 	// Address resolves a reference. With secure set, a core Service gets https.
-	Address(ref eventing.Reference, secure bool) (address *url.URL, caCerts string, err error)
+	Address(ref knative.Reference, secure bool) (address *url.URL, caCerts string, err error)
 	// Workload finds what serves a subscriber, by its reference if it has one, or else by its URL.
-	Workload(ref *eventing.Reference, address string) Workload
+	Workload(ref *knative.Reference, address string) Workload
 	// Readiness returns an object's Ready condition, or nil if it has no current one.
-	Readiness(ref eventing.Reference) (*apis.Condition, error)
+	Readiness(ref knative.Reference) (*apis.Condition, error)
 }
 
 // Workload is the pods behind a subscriber. The zero value is for one outside the cluster.
@@ -97,9 +97,9 @@ type planner struct {
 	Input
 	*Plan
 	previous *Plan
-	nodes    eventing.Nodes
+	nodes    knative.Nodes
 	// parents has the Brokers that are served.
-	parents map[Key]*eventing.Parent
+	parents map[Key]*knative.Parent
 	foreign map[Key]bool
 }
 
@@ -108,12 +108,12 @@ func Make(in Input, previous *Plan) *Plan {
 	topology := in.Topology
 	topology.Nodes, topology.Links = slices.Clone(topology.Nodes), slices.Clone(topology.Links)
 	p := planner{
-		Input: in, previous: cmp.Or(previous, &Plan{}), nodes: eventing.NewNodes(topology),
+		Input: in, previous: cmp.Or(previous, &Plan{}), nodes: knative.NewNodes(topology),
 		Plan:    &Plan{Document: &routes.Document{Topology: topology}, verdicts: map[Key]*verdict{}},
-		parents: map[Key]*eventing.Parent{}, foreign: map[Key]bool{},
+		parents: map[Key]*knative.Parent{}, foreign: map[Key]bool{},
 	}
 	for _, broker := range in.Brokers {
-		if broker.Annotations[eventing.ClassAnnotation] == eventing.Class {
+		if broker.Annotations[knative.ClassAnnotation] == knative.Class {
 			p.addBroker(broker)
 		} else {
 			p.foreign[broker.Key()] = true
@@ -128,7 +128,7 @@ func Make(in Input, previous *Plan) *Plan {
 			p.addTrigger(trigger)
 		}
 	}
-	eventing.Seal(p.Document)
+	knative.Seal(p.Document)
 	for key, v := range p.verdicts {
 		if old := p.previous.verdicts[key]; old != nil && old.object.UID == v.object.UID && old.lastGood == v.lastGood && old.good == v.good {
 			v.since, v.sinceTime = old.since, old.sinceTime
@@ -173,8 +173,8 @@ func (v *verdict) recall(settings any) bool {
 func (p *planner) addBroker(o *Object) {
 	v := p.open(o)
 	sink, sinkErrs := p.resolveSink(v, nil)
-	broker := eventing.Broker{Metadata: o.metadata(), Spec: eventing.BrokerSpec{Delivery: o.spec.Delivery}}
-	parent, errs := eventing.TranslateBroker(&broker, eventing.Resolved{DeadLetterSink: sink}, p.nodes)
+	broker := knative.Broker{Metadata: o.metadata(), Spec: knative.BrokerSpec{Delivery: o.spec.Delivery}}
+	parent, errs := knative.TranslateBroker(&broker, knative.Resolved{DeadLetterSink: sink}, p.nodes)
 	errs = slices.Concat(o.unreadable, errs)
 	v.find(configurationValid, invalidReason(errs), errs)
 	v.findings = append(v.findings, holds(addressable), topologyFinding(p.TopologyFault))
@@ -182,7 +182,7 @@ func (p *planner) addBroker(o *Object) {
 
 	if len(errs)+len(sinkErrs) == 0 {
 		v.accept(parent)
-	} else if parent = new(eventing.Parent); !v.recall(parent) {
+	} else if parent = new(knative.Parent); !v.recall(parent) {
 		return
 	}
 	// Whoever can write a status must not get to speak for another object.
@@ -221,13 +221,13 @@ func (p *planner) addTrigger(o *Object) {
 }
 
 // translate returns a Trigger's route, or else its first fault. parent is nil if the Broker never was good.
-func (p *planner) translate(v *verdict, parent *eventing.Parent) (routes.Trigger, string) {
+func (p *planner) translate(v *verdict, parent *knative.Parent) (routes.Trigger, string) {
 	o := v.object
 	if len(o.unreadable) > 0 {
 		v.find(subscriptionReady, invalidReason(o.unreadable), o.unreadable)
 		return routes.Trigger{}, o.unreadable[0].Error()
 	}
-	subscriber, subscriberErrs := p.resolve(&o.spec.Subscriber, eventing.SubscriberField, o.Namespace)
+	subscriber, subscriberErrs := p.resolve(&o.spec.Subscriber, knative.SubscriberField, o.Namespace)
 	v.find(subscriberResolved, "SubscriberNotResolved", subscriberErrs)
 	v.status.SubscriberURI, v.status.SubscriberCACerts = subscriber.URL, subscriber.CACerts
 	if parent == nil {
@@ -235,8 +235,8 @@ func (p *planner) translate(v *verdict, parent *eventing.Parent) (routes.Trigger
 		return routes.Trigger{}, ""
 	}
 	sink, sinkErrs := p.resolveSink(v, p.verdicts[o.broker])
-	trigger := eventing.Trigger{Metadata: o.metadata(), Spec: o.spec}
-	route, errs := eventing.TranslateTrigger(&trigger, parent, eventing.Resolved{Subscriber: subscriber, DeadLetterSink: sink}, p.nodes)
+	trigger := knative.Trigger{Metadata: o.metadata(), Spec: o.spec}
+	route, errs := knative.TranslateTrigger(&trigger, parent, knative.Resolved{Subscriber: subscriber, DeadLetterSink: sink}, p.nodes)
 	if len(errs) > 0 {
 		v.find(subscriptionReady, invalidReason(errs), errs)
 	}

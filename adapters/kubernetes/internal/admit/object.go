@@ -11,8 +11,8 @@ import (
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 	duckv1 "knative.dev/pkg/apis/duck/v1"
 
-	"databelt.dev/databelt/internal/eventing"
 	"databelt.dev/databelt/internal/filter"
+	"databelt.dev/databelt/internal/knative"
 )
 
 // Kind is Broker or Trigger.
@@ -37,9 +37,9 @@ type Object struct {
 	Status Status
 
 	// spec serves both kinds: a Broker has only the delivery.
-	spec eventing.TriggerSpec
+	spec knative.TriggerSpec
 	// unreadable is set if the spec has values of the wrong type, which the CRDs let through in places.
-	unreadable []eventing.FieldError
+	unreadable []knative.FieldError
 	// broker is a Trigger's Broker, known even if the rest is unreadable.
 	broker Key
 }
@@ -98,12 +98,12 @@ func convert(from, to any, strict bool) error {
 	return decoder.Decode(to)
 }
 
-func explain(field string, err error) []eventing.FieldError {
+func explain(field string, err error) []knative.FieldError {
 	var mismatch *json.UnmarshalTypeError
 	if errors.As(err, &mismatch) {
-		return []eventing.FieldError{{Field: field + "." + mismatch.Field, Reason: "a value there cannot be a " + mismatch.Value + "; text needs quotes"}}
+		return []knative.FieldError{{Field: field + "." + mismatch.Field, Reason: "a value there cannot be a " + mismatch.Value + "; text needs quotes"}}
 	}
-	return []eventing.FieldError{{Field: field, Reason: err.Error() + "; the dialects are exact, prefix, suffix, all, any, not and cesql"}}
+	return []knative.FieldError{{Field: field, Reason: err.Error() + "; the dialects are exact, prefix, suffix, all, any, not and cesql"}}
 }
 
 // Key returns the object's Key.
@@ -114,6 +114,6 @@ func (o *Object) SameIntent(other *Object) bool {
 	return o.UID == other.UID && o.Generation == other.Generation && maps.Equal(o.Annotations, other.Annotations)
 }
 
-func (o *Object) metadata() eventing.Metadata {
-	return eventing.Metadata{Namespace: o.Namespace, Name: o.Name, Annotations: o.Annotations}
+func (o *Object) metadata() knative.Metadata {
+	return knative.Metadata{Namespace: o.Namespace, Name: o.Name, Annotations: o.Annotations}
 }

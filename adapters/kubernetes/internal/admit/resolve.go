@@ -8,14 +8,14 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/internal/routes"
 )
 
 // resolve returns the zero Destination after errors.
-func (p *planner) resolve(d *eventing.Destination, field, namespace string) (routes.Destination, []eventing.FieldError) {
+func (p *planner) resolve(d *knative.Destination, field, namespace string) (routes.Destination, []knative.FieldError) {
 	var advertised string
-	resolved, errs := d.Resolve(field, namespace, func(ref eventing.Reference) (address *url.URL, err error) {
+	resolved, errs := d.Resolve(field, namespace, func(ref knative.Reference) (address *url.URL, err error) {
 		address, advertised, err = p.Cluster.Address(ref, d.CACerts != "")
 		return address, err
 	})
@@ -28,10 +28,10 @@ func (p *planner) resolve(d *eventing.Destination, field, namespace string) (rou
 
 // resolveSink returns the object's own dead-letter sink, and reports on it. A
 // Trigger with none shows its Broker's.
-func (p *planner) resolveSink(v, broker *verdict) (*routes.Destination, []eventing.FieldError) {
+func (p *planner) resolveSink(v, broker *verdict) (*routes.Destination, []knative.FieldError) {
 	own := v.object.spec.Delivery.Sink()
 	if own != nil {
-		sink, errs := p.resolve(own, eventing.DeadLetterSinkField, v.object.Namespace)
+		sink, errs := p.resolve(own, knative.DeadLetterSinkField, v.object.Namespace)
 		v.find(deadLetterSinkResolved, "DeadLetterSinkNotResolved", errs)
 		v.status.DeadLetterSinkURI, v.status.DeadLetterSinkCACerts = sink.URL, sink.CACerts
 		return &sink, errs
@@ -54,10 +54,10 @@ func (p *planner) findDependency(o *Object) finding {
 	if !given {
 		return holds(dependencyReady)
 	}
-	var ref eventing.Reference
+	var ref knative.Reference
 	err := json.Unmarshal([]byte(text), &ref)
 	if ref.Namespace = cmp.Or(ref.Namespace, o.Namespace); err != nil || ref.APIVersion == "" || ref.Kind == "" || ref.Name == "" || ref.Namespace != o.Namespace {
-		return fails(dependencyReady, "InvalidDependency", eventing.AnnotationField(dependencyAnnotation)+
+		return fails(dependencyReady, "InvalidDependency", knative.AnnotationField(dependencyAnnotation)+
 			": it must be JSON with the apiVersion, kind and name of an object in the Trigger's namespace")
 	}
 	ready, err := p.Cluster.Readiness(ref)

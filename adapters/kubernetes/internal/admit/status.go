@@ -14,7 +14,7 @@ import (
 	"knative.dev/pkg/apis"
 
 	"databelt.dev/databelt/adapters/internal/feedhub"
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 )
 
 const (
@@ -67,7 +67,7 @@ func topologyFinding(fault string) finding {
 }
 
 // find records that a condition fails if there are errors, and else that it holds.
-func (v *verdict) find(what apis.ConditionType, reason string, errs []eventing.FieldError) {
+func (v *verdict) find(what apis.ConditionType, reason string, errs []knative.FieldError) {
 	found := holds(what)
 	if len(errs) > 0 {
 		var messages []string
@@ -86,7 +86,7 @@ func (v *verdict) finding(what apis.ConditionType) (finding, bool) {
 	return finding{}, false
 }
 
-func invalidReason(errs []eventing.FieldError) string {
+func invalidReason(errs []knative.FieldError) string {
 	switch {
 	case len(errs) == 0:
 		return ""

@@ -10,22 +10,22 @@ import (
 	"knative.dev/pkg/apis"
 
 	"databelt.dev/databelt/adapters/internal/feedhub"
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 )
 
 type emptyCluster struct{}
 
-func (emptyCluster) Address(eventing.Reference, bool) (*url.URL, string, error) {
+func (emptyCluster) Address(knative.Reference, bool) (*url.URL, string, error) {
 	return nil, "", errors.New("absent")
 }
-func (emptyCluster) Workload(*eventing.Reference, string) Workload { return Workload{} }
-func (emptyCluster) Readiness(eventing.Reference) (*apis.Condition, error) {
+func (emptyCluster) Workload(*knative.Reference, string) Workload { return Workload{} }
+func (emptyCluster) Readiness(knative.Reference) (*apis.Condition, error) {
 	return nil, errors.New("absent")
 }
 
 func object(kind Kind, uid, subscriber string) *Object {
 	return Read(kind, &unstructured.Unstructured{Object: map[string]any{
-		"metadata": map[string]any{"namespace": "ns", "name": "x", "uid": uid, "annotations": map[string]any{eventing.ClassAnnotation: eventing.Class}},
+		"metadata": map[string]any{"namespace": "ns", "name": "x", "uid": uid, "annotations": map[string]any{knative.ClassAnnotation: knative.Class}},
 		"spec":     map[string]any{"broker": "x", "subscriber": map[string]any{"uri": subscriber}},
 	}})
 }

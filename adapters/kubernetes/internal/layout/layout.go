@@ -10,16 +10,16 @@ import (
 	"strings"
 
 	"databelt.dev/databelt/adapters/internal/feedwire"
-	"databelt.dev/databelt/internal/eventing"
+	"databelt.dev/databelt/internal/knative"
 	"databelt.dev/databelt/placement"
 )
 
 const (
 	regionLabel    = "topology.kubernetes.io/region"
 	zoneLabel      = "topology.kubernetes.io/zone"
-	typeLabel      = eventing.Domain + "/type"
-	latitudeLabel  = eventing.Domain + "/latitude"
-	longitudeLabel = eventing.Domain + "/longitude"
+	typeLabel      = knative.Domain + "/type"
+	latitudeLabel  = knative.Domain + "/latitude"
+	longitudeLabel = knative.Domain + "/longitude"
 )
 
 // Machine is a Kubernetes node.
@@ -85,7 +85,7 @@ func (m Machine) describe(node *placement.Node) (errs []error) {
 		kind = placement.Cloud
 	}
 	if label, given := m.Labels[typeLabel]; given {
-		choice, err := eventing.Choose(label, string(placement.Edge), string(placement.Cloud), string(placement.Satellite))
+		choice, err := knative.Choose(label, string(placement.Edge), string(placement.Cloud), string(placement.Satellite))
 		if err != nil {
 			errs = append(errs, fmt.Errorf("label %s: %w", typeLabel, err))
 		} else {

@@ -1,4 +1,4 @@
-package crowd
+package connlimit
 
 import (
 	"errors"
@@ -19,7 +19,7 @@ const (
 // conn is a client's connection, which keeps account of its present request.
 type conn struct {
 	net.Conn
-	crowd *Crowd
+	listener *Listener
 	// host is the client's address without its port.
 	host string
 
@@ -64,12 +64,12 @@ func (c *conn) Read(p []byte) (int, error) {
 	} else {
 		c.body += int64(n)
 	}
-	large := inHeader && c.headerCost > c.crowd.headerShare()
+	large := inHeader && c.headerCost > c.listener.headerShare()
 	c.mu.Unlock()
 	if large {
-		c.crowd.boundHeaders()
+		c.listener.boundHeaders()
 		// Reading on before the server has let go of the cut ones would outrun the bound.
-		for c.crowd.unfreed.Load() > 0 && !c.hasLeft() {
+		for c.listener.unfreed.Load() > 0 && !c.hasLeft() {
 			time.Sleep(time.Millisecond)
 		}
 	}
@@ -120,22 +120,22 @@ func (c *conn) CloseWrite() error {
 }
 
 func (c *conn) Close() error {
-	defer c.crowd.remove(c)
+	defer c.listener.remove(c)
 	c.leave()
 	return c.Conn.Close()
 }
 
-// Exempt takes the connection out of the crowd, and returns what it wraps.
+// Exempt takes the connection out of the limits, and returns what it wraps.
 func (c *conn) Exempt() net.Conn {
 	c.leave()
-	c.crowd.remove(c)
+	c.listener.remove(c)
 	return c.Conn
 }
 
 // setHeaderCost needs the lock.
 func (c *conn) setHeaderCost(cost int64) {
 	if !c.left {
-		c.crowd.headerCosts.Add(cost - c.headerCost)
+		c.listener.headerCosts.Add(cost - c.headerCost)
 		c.headerCost = cost
 	}
 }
@@ -144,7 +144,7 @@ func (c *conn) leave() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.setHeaderCost(0)
-	c.crowd.unfreed.Add(-c.unfreed)
+	c.listener.unfreed.Add(-c.unfreed)
 	c.left, c.unfreed = true, 0
 }
 
@@ -163,7 +163,7 @@ func (c *conn) beginHandling(r *http.Request) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.crowd.unfreed.Add(-c.unfreed)
+	c.listener.unfreed.Add(-c.unfreed)
 	c.begun, c.handled, c.unfreed = true, true, 0
 	c.setHeaderCost(int64(cost))
 }
@@ -186,7 +186,7 @@ func (c *conn) abort() {
 	c.mu.Lock()
 	if !c.left && !c.handled {
 		c.unfreed += c.headerCost
-		c.crowd.unfreed.Add(c.headerCost)
+		c.listener.unfreed.Add(c.headerCost)
 	}
 	c.setHeaderCost(0)
 	c.left = true
@@ -197,5 +197,5 @@ func (c *conn) abort() {
 		_ = tcp.SetLinger(0)
 	}
 	_ = c.Conn.Close()
-	c.crowd.remove(c)
+	c.listener.remove(c)
 }

@@ -1,6 +1,6 @@
-// Package note is what a node tells of its work as it does it. Traces, metrics
+// Package activity is what a node tells of its work as it does it. Traces, metrics
 // and benchmarks are all made from notes. A note never holds a payload.
-package note
+package activity
 
 import (
 	"time"

@@ -1,8 +1,8 @@
-// Package crowd keeps the slow and idle clients of an HTTP server within bounds.
+// Package connlimit keeps the slow and idle clients of an HTTP server within bounds.
 // A fixed share for each address would not do: functions and senders come from
 // one, and so does all that passes a proxy. So clients are left alone while there
 // is room, and when there is none the slowest make way.
-package crowd
+package connlimit
 
 import (
 	"cmp"
@@ -38,9 +38,9 @@ type Limits struct {
 	HeaderMemory int64
 }
 
-// Crowd is a listener that keeps its clients within limits. It goes under TLS,
+// Listener is a listener that keeps its clients within limits. It goes under TLS,
 // and its server must be given to Watch.
-type Crowd struct {
+type Listener struct {
 	net.Listener
 	limits Limits
 	log    *slog.Logger
@@ -60,10 +60,10 @@ type Crowd struct {
 	warned time.Time
 }
 
-// New wraps a listener. Closing the Crowd closes that.
-func New(listener net.Listener, limits Limits, log *slog.Logger) *Crowd {
+// New wraps a listener. Closing the Listener closes that.
+func New(listener net.Listener, limits Limits, log *slog.Logger) *Listener {
 	ctx, stop := context.WithCancel(context.Background())
-	c := &Crowd{
+	c := &Listener{
 		Listener: listener, limits: limits, log: log, closed: ctx.Done(), stop: stop,
 		vacated: make(chan struct{}, 1), conns: map[*conn]struct{}{}, byHost: map[string]int{},
 	}
@@ -84,9 +84,9 @@ func New(listener net.Listener, limits Limits, log *slog.Logger) *Crowd {
 
 type connKey struct{}
 
-// Watch has a server tell the Crowd where its requests begin and end. The server
+// Watch has a server tell the Listener where its requests begin and end. The server
 // needs a ReadHeaderTimeout and an IdleTimeout.
-func (c *Crowd) Watch(server *http.Server) {
+func (c *Listener) Watch(server *http.Server) {
 	handler := server.Handler
 	server.ConnContext = func(ctx context.Context, accepted net.Conn) context.Context {
 		return context.WithValue(ctx, connKey{}, unwrap(accepted))
@@ -121,13 +121,13 @@ func unwrap(accepted net.Conn) *conn {
 }
 
 // Accept returns the next connection once there is room for it.
-func (c *Crowd) Accept() (net.Conn, error) {
+func (c *Listener) Accept() (net.Conn, error) {
 	accepted, err := c.Listener.Accept()
 	if err != nil {
 		return nil, err
 	}
 	host, _, _ := net.SplitHostPort(accepted.RemoteAddr().String())
-	client := &conn{Conn: accepted, crowd: c, host: host}
+	client := &conn{Conn: accepted, listener: c, host: host}
 	defer c.queueing.Store(false)
 	for !c.add(client) {
 		if c.cutSlowest() {
@@ -146,13 +146,13 @@ func (c *Crowd) Accept() (net.Conn, error) {
 }
 
 // Close stops listening. The connections are their server's to close.
-func (c *Crowd) Close() error {
+func (c *Listener) Close() error {
 	c.stop()
 	c.sweeping.Wait()
 	return c.Listener.Close()
 }
 
-func (c *Crowd) add(client *conn) bool {
+func (c *Listener) add(client *conn) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if len(c.conns) >= c.limits.Connections {
@@ -163,7 +163,7 @@ func (c *Crowd) add(client *conn) bool {
 	return true
 }
 
-func (c *Crowd) remove(client *conn) {
+func (c *Listener) remove(client *conn) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if _, present := c.conns[client]; !present {
@@ -190,7 +190,7 @@ type standing struct {
 }
 
 // standings holds the lock while it yields.
-func (c *Crowd) standings(yield func(standing) bool) {
+func (c *Listener) standings(yield func(standing) bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	now, most := time.Now(), 0
@@ -207,7 +207,7 @@ func (c *Crowd) standings(yield func(standing) bool) {
 	}
 }
 
-func (c *Crowd) cutSlowest() bool {
+func (c *Listener) cutSlowest() bool {
 	var slowest standing
 	for s := range c.standings {
 		if s.slow && s.blame > slowest.blame {
@@ -220,10 +220,10 @@ func (c *Crowd) cutSlowest() bool {
 	return slowest.conn != nil
 }
 
-func (c *Crowd) headerShare() int64 { return c.limits.HeaderMemory / int64(c.limits.Connections) }
+func (c *Listener) headerShare() int64 { return c.limits.HeaderMemory / int64(c.limits.Connections) }
 
 // boundHeaders has no patience, as a few megabytes of headers can fill the memory at once.
-func (c *Crowd) boundHeaders() {
+func (c *Listener) boundHeaders() {
 	for c.headerCosts.Load() > c.limits.HeaderMemory {
 		var largest standing
 		for s := range c.standings {
@@ -239,7 +239,7 @@ func (c *Crowd) boundHeaders() {
 	}
 }
 
-func (c *Crowd) sweep() {
+func (c *Listener) sweep() {
 	var stalled []*conn
 	var transfers []standing
 	for s := range c.standings {
@@ -259,7 +259,7 @@ func (c *Crowd) sweep() {
 	c.boundHeaders()
 }
 
-func (c *Crowd) cut(client *conn, shortOf string) {
+func (c *Listener) cut(client *conn, shortOf string) {
 	client.abort()
 	c.mu.Lock()
 	due := c.warned.IsZero() || time.Since(c.warned) >= warnInterval

@@ -1,4 +1,4 @@
-package crowd
+package connlimit
 
 import (
 	"bufio"
@@ -14,15 +14,15 @@ import (
 	"time"
 )
 
-// site is a server behind a Crowd, on a virtual clock, with pipes for connections.
+// site is a server behind a Listener, on a virtual clock, with pipes for connections.
 type site struct {
 	*testing.T
-	crowd   *Crowd
-	backlog chan net.Conn
-	closed  chan struct{}
-	once    sync.Once
-	clients []net.Conn
-	running sync.WaitGroup
+	listener *Listener
+	backlog  chan net.Conn
+	closed   chan struct{}
+	once     sync.Once
+	clients  []net.Conn
+	running  sync.WaitGroup
 }
 
 func (s *site) Accept() (net.Conn, error) {
@@ -64,10 +64,10 @@ var few = Limits{Connections: 8, SlowTransfers: 2, HeaderMemory: 1 << 20}
 func atSite(t *testing.T, test func(*site)) {
 	synctest.Test(t, func(t *testing.T) {
 		s := &site{T: t, backlog: make(chan net.Conn, 1000), closed: make(chan struct{})}
-		s.crowd = New(s, few, slog.New(slog.DiscardHandler))
+		s.listener = New(s, few, slog.New(slog.DiscardHandler))
 		server := &http.Server{Handler: http.HandlerFunc(serve), ReadHeaderTimeout: time.Hour, IdleTimeout: time.Hour}
-		s.crowd.Watch(server)
-		s.running.Go(func() { _ = server.Serve(s.crowd) })
+		s.listener.Watch(server)
+		s.running.Go(func() { _ = server.Serve(s.listener) })
 		defer func() {
 			_ = server.Close()
 			for _, client := range s.clients {
@@ -75,7 +75,7 @@ func atSite(t *testing.T, test func(*site)) {
 			}
 			s.running.Wait()
 			time.Sleep(time.Minute)
-			if left := s.crowd.headerCosts.Load() + s.crowd.unfreed.Load(); left != 0 || s.held() != 0 || len(s.crowd.byHost) != 0 {
+			if left := s.listener.headerCosts.Load() + s.listener.unfreed.Load(); left != 0 || s.held() != 0 || len(s.listener.byHost) != 0 {
 				t.Errorf("%d connections and %d bytes of headers are still counted", s.held(), left)
 			}
 		}()
@@ -101,9 +101,9 @@ func (s *site) connect(host byte, parts ...string) net.Conn {
 }
 
 func (s *site) held() int {
-	s.crowd.mu.Lock()
-	defer s.crowd.mu.Unlock()
-	return len(s.crowd.conns)
+	s.listener.mu.Lock()
+	defer s.listener.mu.Unlock()
+	return len(s.listener.conns)
 }
 
 func (s *site) mustAnswer(client net.Conn, within time.Duration) (closing bool) {

@@ -1,5 +1,5 @@
-// Package census counts what a node holds, for the page and the metrics.
-package census
+// Package usage counts what a node holds, for the page and the metrics.
+package usage
 
 import (
 	"context"
@@ -21,8 +21,8 @@ type Holdings struct {
 	DeadLetters map[string]int `json:"deadLetters"`
 }
 
-// Census is safe for concurrent use.
-type Census struct {
+// Cache is safe for concurrent use.
+type Cache struct {
 	Node dataplane.Inventory
 
 	// Dead letters are counted by reading them all, so not at every look.
@@ -34,7 +34,7 @@ type Census struct {
 }
 
 // Take counts the holdings. The maps must not be changed.
-func (c *Census) Take(ctx context.Context) (Holdings, error) {
+func (c *Cache) Take(ctx context.Context) (Holdings, error) {
 	h := Holdings{Used: c.Node.Used(), Limit: c.Node.Capacity(), DeadLetters: c.countDead(ctx)}
 	var err error
 	h.Backlog, err = c.Node.Backlog(ctx)
@@ -42,11 +42,11 @@ func (c *Census) Take(ctx context.Context) (Holdings, error) {
 }
 
 // Expire makes the next look count afresh.
-func (c *Census) Expire() { c.restTill.Store(0) }
+func (c *Cache) Expire() { c.restTill.Store(0) }
 
 // countDead spends a bounded time, and goes on where it stopped at the next
 // look. Meanwhile the last whole count stands, or else the count so far.
-func (c *Census) countDead(ctx context.Context) map[string]int {
+func (c *Cache) countDead(ctx context.Context) map[string]int {
 	const (
 		page   = 500
 		effort = 500 * time.Millisecond
@@ -84,7 +84,7 @@ func (c *Census) countDead(ctx context.Context) map[string]int {
 	return c.best()
 }
 
-func (c *Census) best() map[string]int {
+func (c *Cache) best() map[string]int {
 	if c.dead == nil {
 		return maps.Clone(c.partial)
 	}

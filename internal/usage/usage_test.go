@@ -1,4 +1,4 @@
-package census
+package usage
 
 import (
 	"context"
@@ -31,7 +31,7 @@ func (n *slowNode) DeadLetters(_ context.Context, after string, limit int) (page
 
 func TestManyDeadLettersAreCountedOverSeveralLooks(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c := Census{Node: &slowNode{letters: 6000}}
+		c := Cache{Node: &slowNode{letters: 6000}}
 		for i, look := range []struct {
 			after time.Duration
 			want  int

@@ -1,7 +1,7 @@
-// Package eventing translates Knative's Brokers and Triggers into routes, one
+// Package knative translates Knative's Brokers and Triggers into routes, one
 // object at a time and with no I/O, so that manifest files and the controller
 // give the same result and a bad Trigger disturbs no other.
-package eventing
+package knative
 
 import (
 	"errors"
