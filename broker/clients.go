@@ -35,6 +35,9 @@ func (n *node) roundTrip(request *http.Request, caCerts string) (*http.Response,
 		if err != nil {
 			return nil, errors.Join(err, request.Body.Close())
 		}
+		if n.Dial != nil {
+			transport.DialContext = n.Dial
+		}
 		pool, _ = n.clients.byCACerts.LoadOrStore(caCerts, transport)
 	}
 	return pool.(*http.Transport).RoundTrip(request)

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net"
 	"net/http"
 	"time"
 
@@ -33,6 +34,8 @@ type Config struct {
 	// Global is the global store, or nil.
 	Global state.Store
 	Peers  peering.Client
+	// Dial, if set, opens the connections to subscribers and sinks in place of TCP.
+	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 	// Snapshot returns the network as it is now.
 	Snapshot func() *placement.Snapshot
 	// Readings, if set, returns at once what the node's sensors last said.
