@@ -9,8 +9,8 @@ import (
 
 	"go.etcd.io/bbolt"
 
-	"databelt.dev/databelt/adapters/internal/storerules"
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/storerules"
 	"databelt.dev/databelt/state"
 )
 

@@ -9,7 +9,7 @@ import (
 	"math"
 	"os"
 
-	"databelt.dev/databelt/adapters/internal/storerules"
+	"databelt.dev/databelt/internal/storerules"
 	"databelt.dev/databelt/state"
 )
 

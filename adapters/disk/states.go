@@ -12,7 +12,7 @@ import (
 	"strings"
 	"sync"
 
-	"databelt.dev/databelt/adapters/internal/storerules"
+	"databelt.dev/databelt/internal/storerules"
 	"databelt.dev/databelt/state"
 )
 

@@ -5,8 +5,8 @@ import (
 	_ "embed"
 	"errors"
 
-	"databelt.dev/databelt/adapters/internal/storerules"
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/storerules"
 )
 
 //go:embed commit.lua

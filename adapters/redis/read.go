@@ -9,7 +9,7 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"databelt.dev/databelt/adapters/internal/storerules"
+	"databelt.dev/databelt/internal/storerules"
 	"databelt.dev/databelt/state"
 )
 

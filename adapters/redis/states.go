@@ -9,7 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"databelt.dev/databelt/adapters/internal/storerules"
+	"databelt.dev/databelt/internal/storerules"
 	"databelt.dev/databelt/state"
 )
 

@@ -1,4 +1,4 @@
-// Package storerules holds what both stores must decide alike: which calls are
+// Package storerules holds what all stores must decide alike: which calls are
 // well formed, and how a range of bytes maps to chunks.
 package storerules
 
