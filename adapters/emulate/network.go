@@ -19,10 +19,12 @@ const followEvery = 100 * time.Millisecond
 
 // Network dials from one node over emulated links.
 type Network struct {
+	// Connect opens the sockets, by default with TCP. Replace it only before the first Dial.
+	Connect func(ctx context.Context, network, address string) (net.Conn, error)
+
 	node     string
 	snapshot func() *placement.Snapshot
 	medium   *Medium
-	dial     func(ctx context.Context, network, address string) (net.Conn, error)
 
 	stop  context.CancelFunc
 	tasks sync.WaitGroup
@@ -44,7 +46,7 @@ func New(node string, snapshot func() *placement.Snapshot, shared *Medium) *Netw
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	n := &Network{
-		node: node, snapshot: snapshot, medium: shared, dial: new(net.Dialer).DialContext,
+		node: node, snapshot: snapshot, medium: shared, Connect: new(net.Dialer).DialContext,
 		stop: stop, conns: map[*conn]*placement.Snapshot{}, carried: map[string][]int64{},
 	}
 	n.tasks.Go(func() { n.follow(ctx) })
@@ -63,7 +65,7 @@ func (n *Network) Dial(ctx context.Context, node string, bulk bool, network, add
 	if !ok {
 		return nil, n.noRoute(node)
 	}
-	socket, err := n.dial(ctx, network, address)
+	socket, err := n.Connect(ctx, network, address)
 	if err != nil {
 		return nil, err
 	}

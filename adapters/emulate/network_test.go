@@ -38,7 +38,7 @@ func onRig(t *testing.T, links []placement.Link, test func(*rig)) {
 		r.relink(links...)
 		r.network = New("a", r.snapshot.Load, nil)
 		defer r.network.Close()
-		r.network.dial = func(context.Context, string, string) (socket net.Conn, _ error) {
+		r.network.Connect = func(context.Context, string, string) (socket net.Conn, _ error) {
 			socket, r.far = net.Pipe()
 			return socket, nil
 		}

@@ -62,15 +62,19 @@ type Node struct {
 
 // Start opens the store and listens. The node is ready once Apply has given it routes.
 func Start(settings Settings) (_ *Node, err error) {
-	if settings, err = settings.complete(); err != nil {
-		return nil, err
-	}
-	n := &Node{Name: settings.Name, settings: settings}
+	settings, err = settings.complete()
+	n := &Node{Name: settings.Name, Store: settings.Backend, settings: settings}
 	defer func() {
 		if err != nil {
 			n.Close()
 		}
 	}()
+	if n.Store != nil {
+		n.closeStoreLast(n.Store)
+	}
+	if err != nil {
+		return nil, err
+	}
 	keys, err := certs.Load(settings.TLSCert, settings.TLSKey, settings.TLSCA, settings.Log)
 	if err != nil {
 		return nil, SettingError{err}
@@ -82,7 +86,7 @@ func Start(settings Settings) (_ *Node, err error) {
 	config := dataplane.Config{
 		Name: n.Name, PublicURL: n.settings.PublicURL, Secrets: settings.Secrets,
 		MaxPayload: settings.MaxPayload, StoreLimit: settings.StoreLimit, Takeover: settings.Takeover,
-		Log: settings.Log,
+		Dial: settings.Dial, Log: settings.Log,
 	}
 	n.watch(&config, keys.Server() != nil)
 	if err := n.openStores(&config); err != nil {
@@ -149,6 +153,11 @@ func (n *Node) joinNetwork(keys *certs.Store, plane *dataplane.Config) error {
 		Node: n.Name, Secrets: n.settings.peerSecrets(), Address: n.network.address,
 		TLS: keys.Client, Log: n.settings.Log, Moved: n.settings.Moved,
 	}
+	if dial := n.settings.Dial; dial != nil {
+		config.Dial = func(ctx context.Context, _ string, _ bool, network, address string) (net.Conn, error) {
+			return dial(ctx, network, address)
+		}
+	}
 	medium := n.settings.Medium
 	if medium == nil && n.settings.EmulateLinks {
 		var err error
@@ -160,6 +169,9 @@ func (n *Node) joinNetwork(keys *certs.Store, plane *dataplane.Config) error {
 	if medium != nil {
 		links := emulate.New(n.Name, n.network.snapshot, medium)
 		n.onClose(links.Close)
+		if n.settings.Dial != nil {
+			links.Connect = n.settings.Dial
+		}
 		config.Dial, plane.Carrying = links.Dial, links.Carrying
 	}
 	n.transport = peer.New(config)

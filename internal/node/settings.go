@@ -2,6 +2,7 @@ package node
 
 import (
 	"cmp"
+	"context"
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
@@ -61,6 +62,10 @@ type Settings struct {
 	Observe activity.Observer
 	// Moved is told of the bytes on the wire to and from each peer.
 	Moved func(node string, sent, received int64)
+	// Backend, if set, takes the place of Store. The node closes it, also if Start fails.
+	Backend queue.Backend
+	// Dial, if set, opens the connections to peers, subscribers and sinks in place of TCP.
+	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 	// Unobserved turns off the record, the metrics and tracing, so that a benchmark can tell their cost.
 	Unobserved bool
 	// WrapStore lets a benchmark count the calls to the store.

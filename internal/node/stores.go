@@ -9,21 +9,17 @@ import (
 	"databelt.dev/databelt/adapters/disk"
 	"databelt.dev/databelt/adapters/redis"
 	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/queue"
 )
 
 func (n *Node) openStores(config *dataplane.Config) (err error) {
 	settings := n.settings
-	if redis.IsURL(settings.Store) {
-		if n.Store, err = redis.Open(settings.Store, n.Name, settings.Log); err != nil {
-			return SettingError{fmt.Errorf("--store: %w", err)}
+	if n.Store == nil {
+		if n.Store, err = openStore(settings); err != nil {
+			return err
 		}
-	} else if strings.Contains(settings.Store, "://") {
-		// The value is left out of the message, as a URL may hold a password.
-		return SettingError{errors.New("--store: want a folder or a Redis URL, such as redis://HOST:6379")}
-	} else if n.Store, err = disk.Open(settings.Store); err != nil {
-		return fmt.Errorf("--store: %w", err)
+		n.closeStoreLast(n.Store)
 	}
-	n.closeStoreLast(n.Store)
 	if config.Store = n.Store; settings.WrapStore != nil {
 		config.Store = settings.WrapStore(n.Store)
 	}
@@ -41,6 +37,20 @@ func (n *Node) openStores(config *dataplane.Config) (err error) {
 	n.closeStoreLast(global)
 	config.Global = global
 	return nil
+}
+
+func openStore(settings Settings) (store queue.Backend, err error) {
+	if redis.IsURL(settings.Store) {
+		if store, err = redis.Open(settings.Store, settings.Name, settings.Log); err != nil {
+			return nil, SettingError{fmt.Errorf("--store: %w", err)}
+		}
+	} else if strings.Contains(settings.Store, "://") {
+		// The value is left out of the message, as a URL may hold a password.
+		return nil, SettingError{errors.New("--store: want a folder or a Redis URL, such as redis://HOST:6379")}
+	} else if store, err = disk.Open(settings.Store); err != nil {
+		return nil, fmt.Errorf("--store: %w", err)
+	}
+	return store, nil
 }
 
 func (n *Node) closeStoreLast(store io.Closer) {
