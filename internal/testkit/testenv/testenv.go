@@ -59,15 +59,22 @@ const Patience = 90 * time.Second
 // that takes longer than Patience.
 func Eventually(tb testing.TB, check func() error) {
 	tb.Helper()
-	poll := time.NewTicker(10 * time.Millisecond)
-	defer poll.Stop()
-	for deadline := time.Now().Add(Patience); ; <-poll.C {
+	Within(tb, Patience, check)
+}
+
+// Within is Eventually with a bound of its own. The longer it has waited, the less
+// often it checks, so that hours on a fake clock cost little.
+func Within(tb testing.TB, patience time.Duration, check func() error) {
+	tb.Helper()
+	for began := time.Now(); ; {
 		err := check()
 		if err == nil {
 			return
 		}
-		if time.Now().After(deadline) {
-			tb.Fatalf("gave up waiting: %v", err)
+		waited := time.Since(began)
+		if waited > patience {
+			tb.Fatalf("gave up waiting after %v: %v", waited.Round(time.Second), err)
 		}
+		time.Sleep(max(10*time.Millisecond, waited/50))
 	}
 }

@@ -1,5 +1,5 @@
-// Package rig runs Databelt nodes for the test suites: as real processes, or
-// inside the test's own where it needs to look into them.
+// Package rig runs Databelt nodes for the test suites: as real processes, inside
+// the test's own where it needs to look into them, or in memory on a fake clock.
 package rig
 
 import (
@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"databelt.dev/databelt/internal/node"
 )
 
 // Secret is what the nodes of a Cluster share.
@@ -48,7 +50,11 @@ type Options struct {
 	Flags []string
 	// InProcess runs the nodes in this process, which gives Node.Inside and
 	// Node.Notes. Of Flags, only those that Node.settings knows can be used.
+	// On the fake clock it is always set.
 	InProcess bool
+	// Configure may change the settings of a node in this process, at each start.
+	// A long run replaces Log and Observe, since the rig keeps all that they get.
+	Configure func(*Node, *node.Settings)
 	// Stopped leaves the nodes for the test to start.
 	Stopped bool
 }
@@ -67,6 +73,11 @@ type Cluster struct {
 // Start starts the nodes, waits until they are ready, and stops them when the test ends.
 func Start(tb testing.TB, options Options) *Cluster {
 	tb.Helper()
+	if bubbleOf(tb) != nil {
+		if options.InProcess = true; options.Store != "" {
+			tb.Fatal("on the fake clock the store is in memory")
+		}
+	}
 	c := &Cluster{tb: tb, options: options, File: filepath.Join(tb.TempDir(), "manifests.yaml")}
 	var nodes, links []string
 	for _, spec := range options.Nodes {

@@ -10,7 +10,6 @@ import (
 	"databelt.dev/databelt/adapters/disk"
 	"databelt.dev/databelt/adapters/redis"
 	"databelt.dev/databelt/internal/queue"
-	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/state"
 )
 
@@ -62,6 +61,9 @@ func (n *Node) Alter(ops ...queue.Op) {
 }
 
 func (n *Node) openStore() (queue.Backend, error) {
+	if n.Disk != nil {
+		return n.Disk.Open(), nil
+	}
 	if n.Redis != nil {
 		return redis.Open(n.Store, n.Name, slog.New(slog.DiscardHandler))
 	}
@@ -97,7 +99,7 @@ func readContents(store queue.Backend) (Contents, error) {
 // AwaitContents waits until check passes what the store holds.
 func (n *Node) AwaitContents(check func(Contents) bool) {
 	n.cluster.tb.Helper()
-	testenv.Eventually(n.cluster.tb, func() error {
+	Eventually(n.cluster.tb, func() error {
 		contents := n.Contents()
 		if check(contents) {
 			return nil

@@ -14,9 +14,11 @@ import (
 	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
-// Client is the tests' HTTP client. It follows no redirect and uses no proxy.
+const idleConnections = 128
+
+// Client is the tests' HTTP client, also on the fake clock. It follows no redirect and uses no proxy.
 var Client = &http.Client{
-	Transport:     &http.Transport{MaxIdleConnsPerHost: 128},
+	Transport:     eitherNetwork{&http.Transport{MaxIdleConnsPerHost: idleConnections}},
 	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	Timeout:       testenv.Patience,
 }

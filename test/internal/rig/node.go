@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"log/slog"
 	"net/http"
 	"os"
 	"os/exec"
@@ -12,14 +11,13 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
-	"databelt.dev/databelt/adapters/manifest"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/node"
+	"databelt.dev/databelt/internal/testkit/memstore"
 	"databelt.dev/databelt/internal/testkit/redistest"
-	"databelt.dev/databelt/internal/testkit/testenv"
-	"databelt.dev/databelt/internal/units"
 )
 
 // Node is one node of a Cluster. It keeps its address and its store through restarts.
@@ -30,6 +28,9 @@ type Node struct {
 	// Store is its --store, and Redis the server behind that, if any.
 	Store string
 	Redis *redistest.Server
+	// Host is its host in Network, and Disk its store, on the fake clock.
+	Host string
+	Disk *memstore.Store
 	// Flags are added to the Cluster's, at the next start.
 	Flags []string
 	// Inside is the running node, with Options.InProcess.
@@ -38,6 +39,8 @@ type Node struct {
 	cluster *Cluster
 	process *exec.Cmd
 	exited  chan struct{}
+	// killed mutes the log and the notes of the node's latest start.
+	killed *atomic.Bool
 
 	mu    sync.Mutex
 	log   bytes.Buffer
@@ -45,9 +48,13 @@ type Node struct {
 }
 
 func newNode(c *Cluster, name string) *Node {
-	n := &Node{
-		Name: name, cluster: c, Store: filepath.Join(c.tb.TempDir(), "store"),
-		URL: "http://" + FreeAddress(c.tb), AdminURL: "http://" + FreeAddress(c.tb),
+	n := &Node{Name: name, cluster: c}
+	if b := bubbleOf(c.tb); b != nil {
+		n.Host, n.Disk = name+"."+b.domain, memstore.New()
+		n.URL = "http://" + b.freeAddress(n.Host)
+	} else {
+		n.Store = filepath.Join(c.tb.TempDir(), "store")
+		n.URL, n.AdminURL = "http://"+FreeAddress(c.tb), "http://"+FreeAddress(c.tb)
 	}
 	if c.options.Store == Redis {
 		n.Redis = redistest.Start(c.tb)
@@ -81,11 +88,7 @@ func (n *Node) Launch() {
 	tb := n.cluster.tb
 	tb.Helper()
 	if n.cluster.options.InProcess {
-		var err error
-		if n.Inside, err = node.Start(n.settings()); err != nil {
-			tb.Fatal(err)
-		}
-		n.applyInside()
+		n.startInside()
 		return
 	}
 	arguments := []string{"serve", "-f", n.cluster.File, "--store", n.Store, "--listen", hostOf(n.URL)}
@@ -94,7 +97,7 @@ func (n *Node) Launch() {
 	}
 	n.process = exec.Command(Binary(tb), slices.Concat(arguments, n.cluster.options.Flags, n.Flags)...)
 	n.process.Env = append(os.Environ(), "DATABELT_ADMIN_LISTEN="+hostOf(n.AdminURL), "GORACE=atexit_sleep_ms=0")
-	n.process.Stdout, n.process.Stderr = logWriter{n}, logWriter{n}
+	n.process.Stdout, n.process.Stderr = logWriter{n: n}, logWriter{n: n}
 	if err := n.process.Start(); err != nil {
 		tb.Fatal(err)
 	}
@@ -107,55 +110,6 @@ func (n *Node) Launch() {
 }
 
 func hostOf(url string) string { return url[strings.Index(url, "://")+3:] }
-
-func (n *Node) settings() node.Settings {
-	settings := node.Settings{
-		Name: n.Name, Listen: hostOf(n.URL), Store: n.Store,
-		Log: slog.New(slog.NewTextHandler(logWriter{n}, nil)),
-		Observe: func(what activity.Note) {
-			n.mu.Lock()
-			defer n.mu.Unlock()
-			n.notes = append(n.notes, what)
-		},
-	}
-	if n.cluster.topology != "" {
-		settings.Secrets = []string{Secret}
-	}
-	for _, flag := range slices.Concat(n.cluster.options.Flags, n.Flags) {
-		var err error
-		switch name, value, _ := strings.Cut(flag, "="); name {
-		case "--emulate-links":
-			settings.EmulateLinks = true
-		case "--global-store":
-			settings.GlobalStore = value
-		case "--secret":
-			settings.Secrets = strings.Split(value, ",")
-		case "--store-limit":
-			settings.StoreLimit, err = units.ParseSize(value)
-		case "--max-payload":
-			settings.MaxPayload, err = units.ParseSize(value)
-		case "--takeover-after":
-			settings.Takeover, err = units.ParseDuration(value)
-		default:
-			err = fmt.Errorf("a node in this process has no flag %s; write flags as --name=value", name)
-		}
-		if err != nil {
-			n.cluster.tb.Fatal(err)
-		}
-	}
-	return settings
-}
-
-func (n *Node) applyInside() {
-	n.cluster.tb.Helper()
-	document, _, err := manifest.Load([]string{n.cluster.File})
-	if err == nil {
-		err = n.Inside.Apply(document)
-	}
-	if err != nil {
-		n.cluster.tb.Fatal(err)
-	}
-}
 
 // expectReload returns a function that waits for the next reload.
 func (n *Node) expectReload() (wait func()) {
@@ -173,7 +127,7 @@ func (n *Node) expectReload() (wait func()) {
 // AwaitReady waits until /readyz answers 200.
 func (n *Node) AwaitReady() {
 	n.cluster.tb.Helper()
-	testenv.Eventually(n.cluster.tb, func() error {
+	Eventually(n.cluster.tb, func() error {
 		select {
 		case <-n.exited:
 			n.cluster.tb.Fatalf("node %s exited", n.Name)
@@ -186,11 +140,11 @@ func (n *Node) AwaitReady() {
 	})
 }
 
-// Kill ends the node at once: a process by SIGKILL.
+// Kill ends the node at once: a process by SIGKILL. On the fake clock its store
+// and its connections fail first, so nothing that it does while closing counts.
 func (n *Node) Kill() {
 	if n.Inside != nil {
-		n.Inside.Close()
-		n.Inside = nil
+		n.killInside()
 	} else if n.process != nil {
 		n.Signal(syscall.SIGKILL)
 		n.Wait()
@@ -222,9 +176,15 @@ func (n *Node) Wait() int {
 	return code
 }
 
-type logWriter struct{ n *Node }
+type logWriter struct {
+	n     *Node
+	muted *atomic.Bool
+}
 
 func (w logWriter) Write(p []byte) (int, error) {
+	if w.muted != nil && w.muted.Load() {
+		return len(p), nil
+	}
 	w.n.mu.Lock()
 	defer w.n.mu.Unlock()
 	return w.n.log.Write(p)
@@ -245,7 +205,7 @@ func (n *Node) AwaitLog(text string) {
 
 func (n *Node) await(text string, times int) {
 	n.cluster.tb.Helper()
-	testenv.Eventually(n.cluster.tb, func() error {
+	Eventually(n.cluster.tb, func() error {
 		if strings.Count(n.Log(), text) < times {
 			return fmt.Errorf("node %s has not logged %q", n.Name, text)
 		}
@@ -263,7 +223,7 @@ func (n *Node) Notes(kind activity.Kind) []activity.Note {
 // AwaitNotes waits until there are at least count notes of a kind, and returns them.
 func (n *Node) AwaitNotes(kind activity.Kind, count int) []activity.Note {
 	n.cluster.tb.Helper()
-	testenv.Eventually(n.cluster.tb, func() error {
+	Eventually(n.cluster.tb, func() error {
 		if have := len(n.Notes(kind)); have < count {
 			return fmt.Errorf("node %s has %d notes of kind %d, want %d", n.Name, have, kind, count)
 		}

@@ -12,6 +12,9 @@ import (
 // a UDP socket of the same number marks it as taken for other test processes.
 func FreeAddress(tb testing.TB) string {
 	tb.Helper()
+	if b := bubbleOf(tb); b != nil {
+		return b.freeAddress(b.testHost())
+	}
 	for range 200 {
 		address := fmt.Sprintf("127.0.0.1:%d", 12000+rand.IntN(8000))
 		mark, err := net.ListenPacket("udp", address)

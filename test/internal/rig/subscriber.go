@@ -11,13 +11,10 @@ import (
 	"mime/multipart"
 	"net"
 	"net/http"
-	"net/http/httptest"
 	"slices"
 	"sync"
 	"testing"
 	"time"
-
-	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
 // Call is a request that a Subscriber got.
@@ -98,7 +95,7 @@ type Subscriber struct {
 // recorded before the handler runs; one whose body broke off is neither.
 func Subscribe(tb testing.TB, handle func(http.ResponseWriter, Call)) *Subscriber {
 	s := &Subscriber{tb: tb}
-	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	s.URL = Serve(tb, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, err := io.ReadAll(r.Body)
 		if err != nil {
 			panic(http.ErrAbortHandler)
@@ -113,14 +110,42 @@ func Subscribe(tb testing.TB, handle func(http.ResponseWriter, Call)) *Subscribe
 			handle(w, call)
 		}
 	}))
-	server.Config.BaseContext = func(net.Listener) context.Context { return tb.Context() }
-	server.Start()
-	tb.Cleanup(func() {
-		server.CloseClientConnections()
-		server.Close()
-	})
-	s.URL = server.URL
 	return s
+}
+
+// Serve serves a handler until the test ends, and returns its URL.
+func Serve(tb testing.TB, handler http.Handler) string {
+	tb.Helper()
+	var listener net.Listener
+	var err error
+	if b := bubbleOf(tb); b != nil {
+		listener, err = b.network.Listen(FreeAddress(tb))
+	} else {
+		listener, err = net.Listen("tcp", "127.0.0.1:0")
+	}
+	if err != nil {
+		tb.Fatal(err)
+	}
+	// Handlers may use the test, so it must not end before them.
+	var handling sync.WaitGroup
+	server := &http.Server{
+		BaseContext: func(net.Listener) context.Context { return tb.Context() },
+		ConnState: func(_ net.Conn, state http.ConnState) {
+			switch state {
+			case http.StateNew:
+				handling.Add(1)
+			case http.StateClosed, http.StateHijacked:
+				handling.Done()
+			}
+		},
+		Handler: handler,
+	}
+	handling.Go(func() { _ = server.Serve(listener) })
+	tb.Cleanup(func() {
+		_ = server.Close()
+		handling.Wait()
+	})
+	return "http://" + listener.Addr().String()
 }
 
 // Calls returns the calls so far.
@@ -133,7 +158,7 @@ func (s *Subscriber) Calls() []Call {
 // Await waits until there have been at least count calls, and returns all.
 func (s *Subscriber) Await(count int) []Call {
 	s.tb.Helper()
-	testenv.Eventually(s.tb, func() error {
+	Eventually(s.tb, func() error {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		if len(s.calls) < count {
