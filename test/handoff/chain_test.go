@@ -1,4 +1,5 @@
 // Package handoff tests how payloads reach subscribers, on one node and across several.
+// Most tests run on the fake clock. Those that depend on a store or a socket use real ones.
 package handoff
 
 import (

@@ -17,11 +17,7 @@ import (
 // announce sends the headers of an event of the given size, and leaves the body to the test.
 func announce(t *testing.T, n *rig.Node, size int) net.Conn {
 	t.Helper()
-	connection, err := net.Dial("tcp", strings.TrimPrefix(n.URL, "http://"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = connection.Close() })
+	connection := rig.Dial(t, n.URL)
 	fmt.Fprintf(connection, "POST /default/default HTTP/1.1\r\nHost: node\r\nContent-Length: %d\r\n", size)
 	_ = rig.Event("e").Write(connection)
 	fmt.Fprint(connection, "\r\n")
@@ -30,21 +26,23 @@ func announce(t *testing.T, n *rig.Node, size int) net.Conn {
 
 func TestAnIdleSenderDoesNotKeepTheRoomThatItAnnounced(t *testing.T) {
 	t.Parallel()
-	subscriber := rig.Subscribe(t, nil)
-	c := rig.Start(t, rig.Options{
-		InProcess: true, Nodes: []string{"a", "b"}, Flags: []string{"--store-limit=10MiB"},
-		Manifests: rig.Broker() + rig.Trigger("t", "e", subscriber.URL, "node: b"),
+	rig.FakeClock(t, func(t *testing.T) {
+		subscriber := rig.Subscribe(t, nil)
+		c := rig.Start(t, rig.Options{
+			Nodes: []string{"a", "b"}, Flags: []string{"--store-limit=10MiB"},
+			Manifests: rig.Broker() + rig.Trigger("t", "e", subscriber.URL, "node: b"),
+		})
+		_, _ = announce(t, c.Node("a"), 10<<20).Write(rig.Payload(25, 1<<20))
+		c.Node("b").AwaitContents(hasPartOfAState)
+		payload := rig.Payload(26, 5<<20)
+		testenv.Eventually(t, func() error {
+			if got := c.Node("a").Post("e", payload); got.Status != http.StatusAccepted {
+				return fmt.Errorf("%d %s", got.Status, got.Body)
+			}
+			return nil
+		})
+		mustRead(t, subscriber.Next(), payload)
 	})
-	_, _ = announce(t, c.Node("a"), 10<<20).Write(rig.Payload(25, 1<<20))
-	c.Node("b").AwaitContents(hasPartOfAState)
-	payload := rig.Payload(26, 5<<20)
-	testenv.Eventually(t, func() error {
-		if got := c.Node("a").Post("e", payload); got.Status != http.StatusAccepted {
-			return fmt.Errorf("%d %s", got.Status, got.Body)
-		}
-		return nil
-	})
-	mustRead(t, subscriber.Next(), payload)
 }
 
 func TestASenderThatReadsOnlyAfterWritingSeesItsRefusal(t *testing.T) {
@@ -67,40 +65,42 @@ func TestASenderThatReadsOnlyAfterWritingSeesItsRefusal(t *testing.T) {
 
 func TestStructuredBodiesOfUnknownSizeCountForTheMemoryThatTheyTake(t *testing.T) {
 	t.Parallel()
-	n := rig.Single(t, rig.Options{InProcess: true, Manifests: rig.Broker()})
-	const opening = `{"specversion":"1.0","id":"1","source":"/test","type":"e","data":"`
-	text := opening + strings.Repeat("x", 9<<20)
-	post := func(body io.Reader) int {
-		answer, _ := rig.Try(http.MethodPost, n.Ingress(), http.Header{"Content-Type": {event.StructuredType}}, body)
-		return answer.Status
-	}
-
-	// Each is given 64 MiB, so four are all that fit.
-	const senders = 5
-	end, statuses := make(chan struct{}), make(chan int, senders)
-	for range senders {
-		body, writer := io.Pipe()
-		go func() { statuses <- post(body) }()
-		go func() {
-			_, _ = io.WriteString(writer, text)
-			<-end
-			_, _ = io.WriteString(writer, `"}`)
-			_ = writer.Close()
-		}()
-	}
-	n.AwaitLog("too many large structured events")
-	close(end)
-	count := map[int]int{}
-	for range senders {
-		count[<-statuses]++
-	}
-	if count[http.StatusAccepted] == senders {
-		t.Error("all senders were accepted")
-	}
-	testenv.Eventually(t, func() error {
-		if status := post(io.MultiReader(strings.NewReader(text + `"}`))); status != http.StatusAccepted {
-			return fmt.Errorf("a lone sender gets %d", status)
+	rig.FakeClock(t, func(t *testing.T) {
+		n := rig.Single(t, rig.Options{Manifests: rig.Broker()})
+		const opening = `{"specversion":"1.0","id":"1","source":"/test","type":"e","data":"`
+		text := opening + strings.Repeat("x", 9<<20)
+		post := func(body io.Reader) int {
+			answer, _ := rig.Try(http.MethodPost, n.Ingress(), http.Header{"Content-Type": {event.StructuredType}}, body)
+			return answer.Status
 		}
-		return nil
+
+		// Each is given 64 MiB, so four are all that fit.
+		const senders = 5
+		end, statuses := make(chan struct{}), make(chan int, senders)
+		for range senders {
+			body, writer := io.Pipe()
+			go func() { statuses <- post(body) }()
+			go func() {
+				_, _ = io.WriteString(writer, text)
+				<-end
+				_, _ = io.WriteString(writer, `"}`)
+				_ = writer.Close()
+			}()
+		}
+		n.AwaitLog("too many large structured events")
+		close(end)
+		count := map[int]int{}
+		for range senders {
+			count[<-statuses]++
+		}
+		if count[http.StatusAccepted] == senders {
+			t.Error("all senders were accepted")
+		}
+		testenv.Eventually(t, func() error {
+			if status := post(io.MultiReader(strings.NewReader(text + `"}`))); status != http.StatusAccepted {
+				return fmt.Errorf("a lone sender gets %d", status)
+			}
+			return nil
+		})
 	})
 }

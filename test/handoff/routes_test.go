@@ -39,12 +39,14 @@ func removeNode(document *routes.Document, name string) {
 
 func TestAFailingSubscriberIsLoggedOnceAndNotQuoted(t *testing.T) {
 	t.Parallel()
-	failing := rig.Subscribe(t, func(w http.ResponseWriter, _ rig.Call) { http.Error(w, "its own words", http.StatusBadGateway) })
-	n := rig.Single(t, rig.Options{InProcess: true,
-		Manifests: rig.Broker() + rig.Trigger("t", "", failing.URL, "delivery: {retry: 3, backoffDelay: PT0.001S}")})
-	n.Send("e", nil)
-	n.AwaitLog("keeping a dead letter")
-	if log := n.Log(); strings.Count(log, "will be retried") != 1 || strings.Count(log, "status 502") != 2 || strings.Contains(log, "its own words") {
-		t.Errorf("the log is\n%s", log)
-	}
+	rig.FakeClock(t, func(t *testing.T) {
+		failing := rig.Subscribe(t, func(w http.ResponseWriter, _ rig.Call) { http.Error(w, "its own words", http.StatusBadGateway) })
+		n := rig.Single(t, rig.Options{
+			Manifests: rig.Broker() + rig.Trigger("t", "", failing.URL, "delivery: {retry: 3, backoffDelay: PT0.001S}")})
+		n.Send("e", nil)
+		n.AwaitLog("keeping a dead letter")
+		if log := n.Log(); strings.Count(log, "will be retried") != 1 || strings.Count(log, "status 502") != 2 || strings.Contains(log, "its own words") {
+			t.Errorf("the log is\n%s", log)
+		}
+	})
 }
