@@ -33,6 +33,8 @@ type Node struct {
 	Disk *memstore.Store
 	// Flags are added to the Cluster's, at the next start.
 	Flags []string
+	// Program, if set, is the databelt command to run at the next start in place of Binary.
+	Program string
 	// Inside is the running node, with Options.InProcess.
 	Inside *node.Node
 
@@ -95,7 +97,11 @@ func (n *Node) Launch() {
 	if n.cluster.topology != "" {
 		arguments = append(arguments, "--node", n.Name, "--secret", Secret)
 	}
-	n.process = exec.Command(Binary(tb), slices.Concat(arguments, n.cluster.options.Flags, n.Flags)...)
+	program := n.Program
+	if program == "" {
+		program = Binary(tb)
+	}
+	n.process = exec.Command(program, slices.Concat(arguments, n.cluster.options.Flags, n.Flags)...)
 	n.process.Env = append(os.Environ(), "DATABELT_ADMIN_LISTEN="+hostOf(n.AdminURL), "GORACE=atexit_sleep_ms=0")
 	n.process.Stdout, n.process.Stderr = logWriter{n: n}, logWriter{n: n}
 	if err := n.process.Start(); err != nil {
