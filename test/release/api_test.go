@@ -1,0 +1,49 @@
+package release
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"databelt.dev/databelt/internal/testkit/testenv"
+)
+
+const controllerPackage = "databelt.dev/databelt/adapters/kubernetes"
+
+// The release's package comments say that the Go names of these take internal types
+// and are not for others to rely on. Their routes and metrics are checked by use.
+var disclaimed = []string{"databelt.dev/databelt/adapters/admin", "databelt.dev/databelt/adapters/telemetry"}
+
+func TestTheExportedAPIIsKept(t *testing.T) {
+	t.Parallel()
+	listed := run(t, releasedSource(t), "go", "list", "-find", "-f", `{{if and .GoFiles (ne .Name "main")}}{{.ImportPath}}{{end}}`, "./...")
+	packages := slices.DeleteFunc(strings.Fields(string(listed)), func(path string) bool {
+		return path == controllerPackage || slices.Contains(disclaimed, path) || strings.Contains(path+"/", "/internal/")
+	})
+	if !slices.Contains(packages, "databelt.dev/databelt/functions/sdk") {
+		t.Fatalf("the release's packages are %q", packages)
+	}
+	for _, path := range packages {
+		wantAPIKept(t, path)
+	}
+}
+
+func TestTheControllersExportedAPIIsKept(t *testing.T) {
+	needController(t)
+	wantAPIKept(t, controllerPackage)
+}
+
+func wantAPIKept(t *testing.T, path string) {
+	t.Helper()
+	apidiff := filepath.Join(testenv.Root(), ".tools", "apidiff")
+	if _, err := os.Stat(apidiff); err != nil {
+		testenv.Missing(t, "apidiff is not installed; test/setup installs it")
+	}
+	released := filepath.Join(t.TempDir(), "api")
+	run(t, releasedSource(t), apidiff, "-w", released, path)
+	for change := range strings.Lines(string(run(t, testenv.Root(), apidiff, "-incompatible", released, path))) {
+		t.Errorf("%s %s", path, strings.TrimSpace(change))
+	}
+}
