@@ -15,6 +15,8 @@ import (
 	"databelt.dev/databelt/test/internal/rig"
 )
 
+const onePage = 1000
+
 func askAdmin(t *testing.T, n *rig.Node, path string) (body []byte) {
 	t.Helper()
 	testenv.Eventually(t, func() error {
@@ -29,6 +31,11 @@ func askAdmin(t *testing.T, n *rig.Node, path string) (body []byte) {
 
 func deadLetters(t *testing.T, n *rig.Node) []dataplane.DeadLetter {
 	t.Helper()
+	if n.Inside != nil {
+		letters, err := n.Inside.DeadLetters(t.Context(), "", onePage)
+		must(t, err)
+		return letters
+	}
 	var page struct{ DeadLetters []dataplane.DeadLetter }
 	must(t, json.Unmarshal(askAdmin(t, n, "/_api/v1/dead-letters"), &page))
 	return page.DeadLetters
@@ -47,6 +54,11 @@ func awaitDeadLetters(t *testing.T, n *rig.Node, count int) (letters []dataplane
 
 func heldStates(t *testing.T, n *rig.Node) []dataplane.State {
 	t.Helper()
+	if n.Inside != nil {
+		states, err := n.Inside.States(t.Context(), "", onePage)
+		must(t, err)
+		return states
+	}
 	var page struct{ States []dataplane.State }
 	must(t, json.Unmarshal(askAdmin(t, n, "/_api/v1/states"), &page))
 	return page.States

@@ -21,9 +21,7 @@ import (
 // open begins a request to one of the test's nodes, and leaves it at that.
 func open(t *testing.T, address, begun string) net.Conn {
 	t.Helper()
-	connection, err := net.Dial("tcp", strings.TrimPrefix(address, "http://"))
-	must(t, err)
-	t.Cleanup(func() { _ = connection.Close() })
+	connection := rig.Dial(t, address)
 	// The node may have closed it already, to make room.
 	_, _ = io.WriteString(connection, begun)
 	return connection
@@ -98,68 +96,71 @@ func TestAStalledUploadGivesUpItsRoom(t *testing.T) {
 	for name, stalledAt := range map[string]string{"on its own node": "b", "on the node that it was passed on to": "a"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			if stalledAt == "a" {
-				skipIfShort(t)
-			}
-			function := rig.Subscribe(t, nil)
-			c := rig.Start(t, rig.Options{
-				Nodes: []string{"a", "b"}, Flags: []string{"--store-limit=10MiB"},
-				Manifests: rig.Broker("grace: 0s") + rig.Trigger("t", "e", function.URL, "node: b"),
-			})
-			const size, sent = 9500 << 10, 9 << 20
-			b, payload := c.Node("b"), rig.Payload(2, size)
-			slow := open(t, c.Node(stalledAt).URL, announcement(rig.Event("e"), size)+string(payload[:sent]))
-			awaitReceived(t, b, sent)
-			if stalledAt == "b" {
+			rig.FakeClock(t, func(t *testing.T) {
+				function := rig.Subscribe(t, nil)
+				c := rig.Start(t, rig.Options{
+					Nodes: []string{"a", "b"}, Flags: []string{"--store-limit=10MiB"},
+					Manifests: rig.Broker("grace: 0s") + rig.Trigger("t", "e", function.URL, "node: b"),
+				})
+				const size, sent = 9500 << 10, 9 << 20
+				b, payload := c.Node("b"), rig.Payload(2, size)
+				slow := open(t, c.Node(stalledAt).URL, announcement(rig.Event("e"), size)+string(payload[:sent]))
+				awaitReceived(t, b, sent)
+				if stalledAt == "b" {
+					awaitAccepted(t, b, rig.Event("e"), payload[:size/2])
+					mustAnswer(t, slow, http.StatusServiceUnavailable)
+					return
+				}
+				const drip, drips = 1 << 10, 4
+				for i := range drips {
+					rig.Sleep(18 * time.Second)
+					_, err := slow.Write(payload[sent+i*drip:][:drip])
+					must(t, err)
+				}
 				awaitAccepted(t, b, rig.Event("e"), payload[:size/2])
-				mustAnswer(t, slow, http.StatusServiceUnavailable)
-				return
-			}
-			const drip, drips = 1 << 10, 4
-			for i := range drips {
-				let(18 * time.Second)
-				_, err := slow.Write(payload[sent+i*drip:][:drip])
+				function.Await(1)
+				_, err := slow.Write(payload[sent+drips*drip:])
 				must(t, err)
-			}
-			awaitAccepted(t, b, rig.Event("e"), payload[:size/2])
-			function.Await(1)
-			_, err := slow.Write(payload[sent+drips*drip:])
-			must(t, err)
-			mustAnswer(t, slow, http.StatusAccepted)
-			if digest := function.Await(2)[1].Attribute("statedigest"); digest != rig.Digest(payload) {
-				t.Errorf("the slow upload arrived as %s", digest)
-			}
+				mustAnswer(t, slow, http.StatusAccepted)
+				if digest := function.Await(2)[1].Attribute("statedigest"); digest != rig.Digest(payload) {
+					t.Errorf("the slow upload arrived as %s", digest)
+				}
+			})
 		})
 	}
 }
 
 func TestAnAnnouncementTakesNoRoom(t *testing.T) {
 	t.Parallel()
-	function := rig.Subscribe(t, nil)
-	n := rig.Single(t, rig.Options{Flags: []string{"--store-limit=10MiB"}, Manifests: rig.Broker() + rig.Trigger("t", "e", function.URL)})
-	header := rig.Event("e")
-	header.Set("Expect", "100-continue")
-	mustAnswer(t, open(t, n.URL, announcement(header, 10<<20)+"x"), http.StatusContinue)
-	for range 3 {
-		n.Send("e", rig.Payload(3, 1<<20))
-	}
+	rig.FakeClock(t, func(t *testing.T) {
+		function := rig.Subscribe(t, nil)
+		n := rig.Single(t, rig.Options{Flags: []string{"--store-limit=10MiB"}, Manifests: rig.Broker() + rig.Trigger("t", "e", function.URL)})
+		header := rig.Event("e")
+		header.Set("Expect", "100-continue")
+		mustAnswer(t, open(t, n.URL, announcement(header, 10<<20)+"x"), http.StatusContinue)
+		for range 3 {
+			n.Send("e", rig.Payload(3, 1<<20))
+		}
+	})
 }
 
 func TestStalledStructuredBodiesGiveUpTheirMemory(t *testing.T) {
 	t.Parallel()
-	n := rig.Single(t, rig.Options{Manifests: rig.Broker()})
-	header := http.Header{"Content-Type": {event.StructuredType}}
-	body := fmt.Appendf(nil, `{"specversion":"1.0","id":"1","source":"s","type":"e","data":%q}`, strings.Repeat("x", 1<<20))
-	// The node sets the memory aside after an eighth. Sending more than the sockets
-	// hold beyond that means it has done so, and no later request can take its place.
-	begun := announcement(header, event.MaxBody) + strings.Repeat(" ", event.MaxBody*7/8)
-	for range 4 {
-		open(t, n.URL, begun)
-	}
-	if answer := rig.Do(t, http.MethodPost, n.Ingress(), header, body); answer.Status != http.StatusServiceUnavailable {
-		t.Fatalf("with all the memory set aside, the answer is %d", answer.Status)
-	}
-	awaitAccepted(t, n, header, body)
+	rig.FakeClock(t, func(t *testing.T) {
+		n := rig.Single(t, rig.Options{Manifests: rig.Broker()})
+		header := http.Header{"Content-Type": {event.StructuredType}}
+		body := fmt.Appendf(nil, `{"specversion":"1.0","id":"1","source":"s","type":"e","data":%q}`, strings.Repeat("x", 1<<20))
+		// The node sets the memory aside after an eighth.
+		begun := announcement(header, event.MaxBody) + strings.Repeat(" ", event.MaxBody/8+1<<10)
+		for range 4 {
+			open(t, n.URL, begun)
+		}
+		rig.Sleep(0)
+		if answer := rig.Do(t, http.MethodPost, n.Ingress(), header, body); answer.Status != http.StatusServiceUnavailable {
+			t.Fatalf("with all the memory set aside, the answer is %d", answer.Status)
+		}
+		awaitAccepted(t, n, header, body)
+	})
 }
 
 // serveWithDescriptors runs a stopped node under a limit on its open files.

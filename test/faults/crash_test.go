@@ -50,7 +50,7 @@ func TestALoadedNodeIsKilledAgainAndAgain(t *testing.T) {
 
 func TestAttemptCountsSurviveARestart(t *testing.T) {
 	t.Parallel()
-	rig.EachStore(t, func(t *testing.T, store rig.StoreKind) {
+	rig.FakeClock(t, func(t *testing.T) {
 		const retries, hangs = 4, 3
 		var calls atomic.Int64
 		failing := rig.Subscribe(t, func(w http.ResponseWriter, call rig.Call) {
@@ -62,7 +62,7 @@ func TestAttemptCountsSurviveARestart(t *testing.T) {
 		l := newLedger(t, each(100_000))
 		sink := rig.Subscribe(t, l.sink)
 		// With no grace time, only the delivery itself keeps the state through its retries.
-		n := rig.Single(t, rig.Options{Store: store, Manifests: rig.Broker("grace: 0s") + rig.Trigger("failing", "", failing.URL,
+		n := rig.Single(t, rig.Options{Manifests: rig.Broker("grace: 0s") + rig.Trigger("failing", "", failing.URL,
 			fmt.Sprintf("delivery: {retry: %d, backoffDelay: PT0.01S, deadLetterSink: {uri: %q}}", retries, sink.URL))})
 		l.send(n, "one", 0)
 		failing.Await(hangs)

@@ -56,9 +56,6 @@ func eachDamage(t *testing.T, test func(*testing.T, rig.StoreKind, damage)) {
 	for name, harm := range damages {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			if name != "flipped bit" {
-				skipIfShort(t)
-			}
 			rig.EachStore(t, func(t *testing.T, store rig.StoreKind) { test(t, store, harm) })
 		})
 	}
@@ -68,7 +65,7 @@ func TestADamagedStateIsMendedFromAnotherCopy(t *testing.T) {
 	eachDamage(t, func(t *testing.T, store rig.StoreKind, harm damage) {
 		l, held := newLedger(t, each(threeChunks)), newGate()
 		function := rig.Subscribe(t, held.before(l.sink))
-		c := rig.Start(t, rig.Options{Store: store, Nodes: []string{"a", "b"}, Manifests: rig.Broker("grace: 0s") +
+		c := rig.Start(t, rig.Options{Store: store, InProcess: true, Nodes: []string{"a", "b"}, Manifests: rig.Broker("grace: 0s") +
 			rig.Trigger("far", "", function.URL, "node: b", "delivery: {retry: 0}")})
 		l.send(c.Node("a"), "one", 0)
 		function.Await(1)
@@ -83,7 +80,7 @@ func TestADamagedStateIsMendedFromItsReplica(t *testing.T) {
 	eachDamage(t, func(t *testing.T, store rig.StoreKind, harm damage) {
 		l, held := newLedger(t, each(threeChunks)), newGate()
 		function := rig.Subscribe(t, held.before(l.sink))
-		c := rig.Start(t, rig.Options{Store: store, Nodes: []string{"a", "b"}, Manifests: rig.Broker("grace: 0s", replicated) +
+		c := rig.Start(t, rig.Options{Store: store, InProcess: true, Nodes: []string{"a", "b"}, Manifests: rig.Broker("grace: 0s", replicated) +
 			rig.Trigger("near", "", function.URL, "node: a", "delivery: {retry: 0}")})
 		l.send(c.Node("a"), "one", 0)
 		function.Await(1)
@@ -99,7 +96,7 @@ func TestAStateWithNoGoodCopyGivesADeadLetter(t *testing.T) {
 		l, held := newLedger(t, each(threeChunks)), newGate()
 		function, sink := rig.Subscribe(t, held.before(l.sink)), rig.Subscribe(t, nil)
 		const inTurn = "concurrency: 1"
-		c := rig.Start(t, rig.Options{Store: store, Nodes: []string{"a", "b"}, Stopped: true, Manifests: rig.Broker("grace: 0s") +
+		c := rig.Start(t, rig.Options{Store: store, InProcess: true, Nodes: []string{"a", "b"}, Stopped: true, Manifests: rig.Broker("grace: 0s") +
 			rig.Trigger("by-key", "key", function.URL, inTurn, "delivery: {retry: 0}") +
 			rig.Trigger("as-data", "data", function.URL, inTurn, patient, "payload: data") +
 			rig.Trigger("far", "far", function.URL, "node: b", patient) +

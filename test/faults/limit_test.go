@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"net/http"
 	"testing"
+	"time"
 
+	"databelt.dev/databelt/internal/testkit/memnet"
 	"databelt.dev/databelt/test/internal/rig"
 )
 
@@ -16,10 +18,10 @@ const (
 
 func TestAtTheLimitGraceGoesFirstAndThenSendersWait(t *testing.T) {
 	t.Parallel()
-	rig.EachStore(t, func(t *testing.T, store rig.StoreKind) {
+	rig.FakeClock(t, func(t *testing.T) {
 		l, held := newLedger(t, each(megabyte)), newGate()
 		quick, slow := rig.Subscribe(t, l.sink), rig.Subscribe(t, held.before(l.sink))
-		n := rig.Single(t, rig.Options{Store: store, Flags: []string{roomForFour}, Manifests: rig.Broker("grace: 1h") +
+		n := rig.Single(t, rig.Options{Flags: []string{roomForFour}, Manifests: rig.Broker("grace: 1h") +
 			rig.Trigger("quick", "done", quick.URL) + rig.Trigger("slow", "one", slow.URL, patient)})
 		readable := func(call rig.Call) bool {
 			_, _, ok := l.read(discarded{}, call)
@@ -28,6 +30,7 @@ func TestAtTheLimitGraceGoesFirstAndThenSendersWait(t *testing.T) {
 		for number := range 4 {
 			l.send(n, "done", number)
 			awaitGrace(t, n, number+1)
+			rig.Sleep(time.Second)
 		}
 		oldest, newest := quick.Calls()[0], quick.Calls()[3]
 
@@ -58,10 +61,10 @@ func TestAtTheLimitGraceGoesFirstAndThenSendersWait(t *testing.T) {
 
 func TestSmallEventsCountTowardTheLimit(t *testing.T) {
 	t.Parallel()
-	rig.EachStore(t, func(t *testing.T, store rig.StoreKind) {
+	rig.FakeClock(t, func(t *testing.T) {
 		l, held := newLedger(t, each(50_000)), newGate()
 		slow := rig.Subscribe(t, held.before(l.sink))
-		n := rig.Single(t, rig.Options{Store: store, Flags: []string{"--store-limit=1MB"}, Manifests: rig.Broker() + rig.Trigger("slow", "", slow.URL)})
+		n := rig.Single(t, rig.Options{Flags: []string{"--store-limit=1MB"}, Manifests: rig.Broker() + rig.Trigger("slow", "", slow.URL)})
 		if count := l.fill(n, "one", 0); count != 19 {
 			t.Errorf("%d events of 50 kB were accepted, want the 19 that fit with their attributes", count)
 		}
@@ -73,7 +76,7 @@ func TestSmallEventsCountTowardTheLimit(t *testing.T) {
 
 func TestRepliesPassAFullNode(t *testing.T) {
 	t.Parallel()
-	rig.EachStore(t, func(t *testing.T, store rig.StoreKind) {
+	rig.FakeClock(t, func(t *testing.T) {
 		const growth = 5
 		l, held := newLedger(t, each(megabyte)), newGate()
 		growing := rig.Subscribe(t, held.before(func(w http.ResponseWriter, call rig.Call) {
@@ -88,7 +91,7 @@ func TestRepliesPassAFullNode(t *testing.T) {
 				l.arrive(l.check(call.Attribute("workflowid"), data[(growth-1)*megabyte:]))
 			}
 		})
-		c := rig.Start(t, rig.Options{Store: store, Nodes: []string{"a", "b"}, Flags: []string{roomForFour}, Manifests: rig.Broker("grace: 0s") +
+		c := rig.Start(t, rig.Options{Nodes: []string{"a", "b"}, Flags: []string{roomForFour}, Manifests: rig.Broker("grace: 0s") +
 			rig.Trigger("growing", "one", growing.URL, "node: a") + rig.Trigger("last", "two", last.URL, "node: b")})
 		l.fill(c.Node("a"), "one", 0)
 		held.open()
@@ -102,20 +105,17 @@ func TestTwoFullNodesThatSendToEachOtherBothEmpty(t *testing.T) {
 	for name, size := range map[string]int{"states": 200_000, "small events": 50_000} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			rig.EachStore(t, func(t *testing.T, store rig.StoreKind) {
+			rig.FakeClock(t, func(t *testing.T) {
 				l := newLedger(t, each(size))
 				function := rig.Subscribe(t, l.sink)
-				c := rig.Start(t, rig.Options{Store: store, Nodes: []string{"a", "b"}, Stopped: true, Flags: []string{"--store-limit=1MiB"},
+				c := rig.Start(t, rig.Options{Nodes: []string{"a", "b"}, Stopped: true, Flags: []string{"--store-limit=1MiB"},
 					Manifests: rig.Broker("grace: 0s") + rig.Trigger("on-a", "for-a", function.URL, "node: a") + rig.Trigger("on-b", "for-b", function.URL, "node: b")})
 				a, b := c.Node("a"), c.Node("b")
-				toA, toB := behindProxy(t, c, a), behindProxy(t, c, b)
-				toA.set(condition{cut: true})
-				toB.set(condition{cut: true})
+				a.SetLinks(memnet.Condition{Cut: true})
 				startAll(c)
 				l.fill(a, "for-b", 0)
 				l.fill(b, "for-a", 1000)
-				toA.set(condition{})
-				toB.set(condition{})
+				a.SetLinks(memnet.Condition{})
 				l.awaitAll()
 				awaitEmpty(t, a, b)
 			})
@@ -125,38 +125,43 @@ func TestTwoFullNodesThatSendToEachOtherBothEmpty(t *testing.T) {
 
 func TestAFullNodeMakesItsPeersWait(t *testing.T) {
 	t.Parallel()
-	l, held := newLedger(t, each(megabyte)), newGate()
-	function := rig.Subscribe(t, held.before(l.sink))
-	c := rig.Start(t, rig.Options{Nodes: []string{"a", "b"}, Stopped: true,
-		Manifests: rig.Broker("grace: 0s") + rig.Trigger("far", "", function.URL, "node: b", "delivery: {retry: 0}")})
-	a, b := c.Node("a"), c.Node("b")
-	b.Flags = []string{roomForFour}
-	startAll(c)
-	for number := range 8 {
-		l.send(a, "one", number)
-	}
-	function.Await(4)
-	a.AwaitLog("store is full")
-	if stored := len(storedIDs(t, b)); stored > 5 {
-		t.Errorf("the node with room for 4 states, and one more before its first call, has %d", stored)
-	}
-	held.open()
-	l.awaitAll()
-	awaitEmpty(t, a, b)
+	rig.FakeClock(t, func(t *testing.T) {
+		l, held := newLedger(t, each(megabyte)), newGate()
+		function := rig.Subscribe(t, held.before(l.sink))
+		c := rig.Start(t, rig.Options{Nodes: []string{"a", "b"}, Stopped: true,
+			Manifests: rig.Broker("grace: 0s") + rig.Trigger("far", "", function.URL, "node: b", "delivery: {retry: 0}")})
+		a, b := c.Node("a"), c.Node("b")
+		b.Flags = []string{roomForFour}
+		startAll(c)
+		for number := range 8 {
+			l.send(a, "one", number)
+		}
+		function.Await(4)
+		a.AwaitLog("store is full")
+		rig.Sleep(time.Minute)
+		if stored := len(storedIDs(t, b)); stored > 5 {
+			t.Errorf("the node with room for 4 states, and one more before its first call, has %d", stored)
+		}
+		held.open()
+		l.awaitAll()
+		awaitEmpty(t, a, b)
+	})
 }
 
 func TestAnAcceptedPayloadAboveAPeersLimitIsStillDelivered(t *testing.T) {
 	t.Parallel()
-	l := newLedger(t, each(2*megabyte))
-	function := rig.Subscribe(t, l.sink)
-	c := rig.Start(t, rig.Options{Nodes: []string{"a", "b"}, Stopped: true,
-		Manifests: rig.Broker("grace: 1h") + rig.Trigger("far", "", function.URL, "node: b")})
-	c.Node("b").Flags = []string{"--store-limit=1MiB"}
-	startAll(c)
-	for number := range 3 {
-		l.send(c.Node("a"), "one", number)
-	}
-	l.awaitAll()
+	rig.FakeClock(t, func(t *testing.T) {
+		l := newLedger(t, each(2*megabyte))
+		function := rig.Subscribe(t, l.sink)
+		c := rig.Start(t, rig.Options{Nodes: []string{"a", "b"}, Stopped: true,
+			Manifests: rig.Broker("grace: 1h") + rig.Trigger("far", "", function.URL, "node: b")})
+		c.Node("b").Flags = []string{"--store-limit=1MiB"}
+		startAll(c)
+		for number := range 3 {
+			l.send(c.Node("a"), "one", number)
+		}
+		l.awaitAll()
+	})
 }
 
 // fillAndDrain fills a node whose store itself is small, from several senders at

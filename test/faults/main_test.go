@@ -1,5 +1,6 @@
 // Package faults tests what a node does when things break: it is killed, its
 // Redis restarts or fails over, its links are cut, its store is full or damaged.
+// A test runs on the fake clock unless it needs a process, a socket or a real store.
 package faults
 
 import (
@@ -14,6 +15,7 @@ import (
 
 	"databelt.dev/databelt/internal/testkit/redistest"
 	"databelt.dev/databelt/internal/testkit/testenv"
+	"databelt.dev/databelt/state"
 	"databelt.dev/databelt/test/internal/rig"
 )
 
@@ -75,6 +77,13 @@ func redisKey(n *rig.Node, suffix string) string {
 // storedIDs lists a running node's states from its store, whole or not, held or not.
 func storedIDs(t *testing.T, n *rig.Node) []string {
 	t.Helper()
+	var ids []string
+	if n.Disk != nil {
+		for _, info := range n.Disk.Contents().States {
+			ids = append(ids, info.ID)
+		}
+		return ids
+	}
 	if n.Redis != nil {
 		client := n.Redis.Client()
 		ids, err := client.SMembers(t.Context(), redisKey(n, "states")).Result()
@@ -84,7 +93,6 @@ func storedIDs(t *testing.T, n *rig.Node) []string {
 	}
 	files, err := os.ReadDir(filepath.Join(n.Store, "states"))
 	must(t, err)
-	var ids []string
 	for _, file := range files {
 		if id, _, _ := strings.Cut(file.Name(), "."); len(ids) == 0 || ids[len(ids)-1] != id {
 			ids = append(ids, id)
@@ -113,4 +121,25 @@ func awaitEmpty(t *testing.T, nodes ...*rig.Node) {
 	for _, n := range nodes {
 		n.AwaitEmpty()
 	}
+}
+
+// awaitReceived waits until the node has stored so many bytes of its only state.
+func awaitReceived(t *testing.T, n *rig.Node, bytes int) {
+	t.Helper()
+	awaitStored(t, n, 1)
+	id := storedIDs(t, n)[0]
+	testenv.Eventually(t, func() error {
+		var stored int64
+		if n.Disk != nil {
+			stored = n.Contents().States[0].Size
+		} else if n.Redis != nil {
+			stored = n.Redis.Do("hlen", redisKey(n, "state:"+id)).(int64) * state.ChunkSize
+		} else if file, err := os.Stat(filepath.Join(n.Store, "states", id)); err == nil {
+			stored = file.Size()
+		}
+		if stored < int64(bytes) {
+			return fmt.Errorf("node %s has stored %d bytes, want %d", n.Name, stored, bytes)
+		}
+		return nil
+	})
 }

@@ -20,7 +20,7 @@ type condition struct {
 	rate int
 }
 
-// proxy is the way by which other nodes reach one node.
+// proxy is the way by which other nodes reach one node, on real sockets.
 type proxy struct {
 	t      *testing.T
 	target string
@@ -97,11 +97,13 @@ func (p *proxy) bytes() int {
 	return p.carried
 }
 
-func (p *proxy) awaitBytes(count int) {
+func (p *proxy) awaitStalled() {
 	p.t.Helper()
 	testenv.Eventually(p.t, func() error {
-		if carried := p.bytes(); carried < count {
-			return fmt.Errorf("the link has carried %d bytes, want %d", carried, count)
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if !p.stalled {
+			return fmt.Errorf("the link has carried %d bytes, and has not stalled", p.carried)
 		}
 		return nil
 	})

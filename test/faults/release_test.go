@@ -27,14 +27,14 @@ func TestDeletingATriggerReleasesWhatItHeld(t *testing.T) {
 	for name, remove := range deletions {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			rig.EachStore(t, func(t *testing.T, store rig.StoreKind) {
+			rig.FakeClock(t, func(t *testing.T) {
 				const count, muchLater = 3, "delivery: {retry: 5, backoffDelay: PT10M}"
 				l, slowGate, keptGate := newLedger(t, each(100_000)), newGate(), newGate()
 				failing, refusing := rig.Subscribe(t, answering(500)), rig.Subscribe(t, answering(400))
 				slow, kept := rig.Subscribe(t, slowGate.before(answering(500))), rig.Subscribe(t, keptGate.before(l.sink))
 				broker := rig.Broker("grace: 0s")
 				staying := rig.Trigger("kept", "other", kept.URL)
-				c := rig.Start(t, rig.Options{Store: store, Nodes: []string{"a", "down"}, Stopped: true, Manifests: broker + staying +
+				c := rig.Start(t, rig.Options{Nodes: []string{"a", "down"}, Stopped: true, Manifests: broker + staying +
 					rig.Trigger("retrying", "one", failing.URL, muchLater) +
 					rig.Trigger("ordered", "one", failing.URL, muchLater, "order-by: type", "node: a") +
 					rig.Trigger("dead", "one", refusing.URL) +
@@ -70,10 +70,10 @@ func TestDeletingATriggerReleasesWhatItHeld(t *testing.T) {
 
 func TestADeadLetterKeepsItsStateForItsRetention(t *testing.T) {
 	t.Parallel()
-	rig.EachStore(t, func(t *testing.T, store rig.StoreKind) {
-		const retention = 2 * time.Second
+	rig.FakeClock(t, func(t *testing.T) {
+		const retention = 10 * time.Minute
 		l, refusing := newLedger(t, each(100_000)), rig.Subscribe(t, answering(400))
-		n := rig.Single(t, rig.Options{Store: store, Manifests: rig.Broker("grace: 0s") +
+		n := rig.Single(t, rig.Options{Manifests: rig.Broker("grace: 0s") +
 			rig.Trigger("long", "long", refusing.URL, "retention: 1h") +
 			rig.Trigger("brief", "brief", refusing.URL, "retention: "+retention.String())})
 		l.send(n, "long", 0)
@@ -84,10 +84,11 @@ func TestADeadLetterKeepsItsStateForItsRetention(t *testing.T) {
 		n.Kill()
 		n.Start()
 
-		awaitStored(t, n, 1)
-		if kept := time.Since(began); kept < retention-time.Millisecond {
-			t.Errorf("the state was freed after %v", kept)
+		rig.Sleep(time.Until(began.Add(retention - time.Millisecond)))
+		if stored := len(storedIDs(t, n)); stored != 2 {
+			t.Errorf("%d states are left just before the shorter retention ends", stored)
 		}
+		awaitStored(t, n, 1)
 		if letter := awaitDeadLetters(t, n, 1)[0]; letter.Type != "long" || letter.Status != 400 {
 			t.Errorf("the dead letter that is left is %+v", letter)
 		}
@@ -106,7 +107,7 @@ func (discarded) WriteHeader(int)             {}
 
 func TestAStateOutlivesEveryRetryOfEveryTrigger(t *testing.T) {
 	t.Parallel()
-	rig.EachStore(t, func(t *testing.T, store rig.StoreKind) {
+	rig.FakeClock(t, func(t *testing.T) {
 		const retries = 6
 		var calls atomic.Int64
 		l, quick := newLedger(t, each(1<<20)), rig.Subscribe(t, nil)
@@ -121,7 +122,7 @@ func TestAStateOutlivesEveryRetryOfEveryTrigger(t *testing.T) {
 			}
 		})
 		// The Triggers that finish at once, on both nodes, must free nothing.
-		c := rig.Start(t, rig.Options{Store: store, Nodes: []string{"a", "b"}, Manifests: rig.Broker("grace: 0s") +
+		c := rig.Start(t, rig.Options{Nodes: []string{"a", "b"}, Manifests: rig.Broker("grace: 0s") +
 			rig.Trigger("here", "", quick.URL, "node: a") + rig.Trigger("there", "", quick.URL, "node: b") +
 			rig.Trigger("flaky", "", flaky.URL, "node: b", "delivery: {retry: 6, backoffPolicy: linear, backoffDelay: PT0.1S}")})
 		l.send(c.Node("a"), "one", 0)
@@ -132,19 +133,21 @@ func TestAStateOutlivesEveryRetryOfEveryTrigger(t *testing.T) {
 
 func TestAFunctionThatBreaksOffItsReadUsesUpItsRetries(t *testing.T) {
 	t.Parallel()
-	const retries = 2
-	function := rig.Subscribe(t, func(w http.ResponseWriter, call rig.Call) {
-		if response, err := rig.Client.Get(call.Attribute("dataref")); err == nil {
-			_ = response.Body.Close()
+	rig.FakeClock(t, func(t *testing.T) {
+		const retries = 2
+		function := rig.Subscribe(t, func(w http.ResponseWriter, call rig.Call) {
+			if response, err := rig.Client.Get(call.Attribute("dataref")); err == nil {
+				_ = response.Body.Close()
+			}
+			let(100 * time.Millisecond)
+			w.WriteHeader(http.StatusInternalServerError)
+		})
+		n := rig.Single(t, rig.Options{Manifests: rig.Broker() + rig.Trigger("rude", "", function.URL, "delivery: {retry: 2, backoffDelay: PT0.01S}")})
+		n.Send("one", make([]byte, 4<<20))
+		if awaitDeadLetters(t, n, 1); len(function.Calls()) != 1+retries {
+			t.Errorf("the function had %d calls", len(function.Calls()))
 		}
-		let(100 * time.Millisecond)
-		w.WriteHeader(http.StatusInternalServerError)
 	})
-	n := rig.Single(t, rig.Options{Manifests: rig.Broker() + rig.Trigger("rude", "", function.URL, "delivery: {retry: 2, backoffDelay: PT0.01S}")})
-	n.Send("one", make([]byte, 16<<20))
-	if awaitDeadLetters(t, n, 1); len(function.Calls()) != 1+retries {
-		t.Errorf("the function had %d calls", len(function.Calls()))
-	}
 }
 
 func wantGone(t *testing.T, n *rig.Node, count int) {

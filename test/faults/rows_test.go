@@ -23,9 +23,9 @@ func damagedRows(key, value string) (ops []queue.Op) {
 
 func TestADamagedRowHoldsUpNoOtherWork(t *testing.T) {
 	t.Parallel()
-	rig.EachStore(t, func(t *testing.T, store rig.StoreKind) {
+	rig.FakeClock(t, func(t *testing.T) {
 		failing := rig.Subscribe(t, func(w http.ResponseWriter, _ rig.Call) { w.WriteHeader(http.StatusBadRequest) })
-		c := rig.Start(t, rig.Options{Store: store, Stopped: true, Flags: []string{"--store-limit=10MiB"}, Manifests: rig.Broker("grace: 0s") +
+		c := rig.Start(t, rig.Options{Stopped: true, Flags: []string{"--store-limit=10MiB"}, Manifests: rig.Broker("grace: 0s") +
 			rig.Trigger("brief", "brief", failing.URL, "retention: 1ms") +
 			rig.Trigger("both", "", failing.URL, "join: left,right", "join-timeout: 1ms")})
 		n := c.Nodes[0]

@@ -11,6 +11,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -88,6 +89,18 @@ func (s *storm) join(_ context.Context, in *sdk.Input, out *sdk.Output) error {
 	return out.Forward(sdk.Event{Type: "joined", Subject: strconv.Itoa(number % summaries)})
 }
 
+// addToSummary appends the workflow's id to a named state. It does not look
+// whether the id is there already: applying an update once is the node's job.
+func addToSummary(name string, in *sdk.Input, out *sdk.Output) error {
+	parent, before := sdk.NoParent, io.Reader(strings.NewReader(""))
+	if summary, err := in.Named(name); err == nil {
+		parent, before = summary.Key, summary
+	} else if !errors.Is(err, sdk.ErrAbsent) {
+		return err
+	}
+	return out.Publish(name, parent, sdk.Event{Type: "added", Data: io.MultiReader(before, strings.NewReader(in.Attribute("workflowid")+"\n"))})
+}
+
 func (s *storm) tally(_ context.Context, in *sdk.Input, out *sdk.Output) error {
 	if _, _, err := s.checkInput(in, in); err != nil {
 		return err
@@ -109,16 +122,16 @@ func (s *storm) audit(_ context.Context, in *sdk.Input, _ *sdk.Output) error {
 // newStorm leaves the nodes for the test to start.
 func newStorm(t *testing.T, total int, inProcess bool) *storm {
 	s := &storm{ledger: newLedger(t, mixed), audited: newLedger(t, mixed), reader: newSummaryReader(t), total: total}
-	runtime := host(t, sdk.Runtime{"left": s.step("left"), "refine": s.step("refined")})
+	runtime := rig.Serve(t, sdk.Runtime{"left": s.step("left"), "refine": s.step("refined")})
 	s.cluster = rig.Start(t, rig.Options{
 		Nodes: []string{"a", "b", "c", "d", "e"}, Stopped: true, InProcess: inProcess,
 		Manifests: rig.Broker("grace: 0s", smallStates, "states: summary=e") + s.reader.trigger("e") +
 			rig.Trigger("left", "start", runtime+"/left", patient, "node: a", "emits: left") +
 			rig.Trigger("refine", "left", runtime+"/refine", patient, "node: a", "emits: refined") +
 			rig.Trigger("right", "start", rig.Subscribe(t, s.relay("right")).URL, patient, "node: b", "emits: right", "payload: data") +
-			rig.Trigger("audit", "start", host(t, sdk.Handler(s.audit)), patient, "node: e", replicated) +
-			rig.Trigger("join", "", host(t, sdk.Handler(s.join)), patient, "node: c", "emits: joined", "join: refined,right", "join-timeout: 1h") +
-			rig.Trigger("tally", "joined", host(t, sdk.Handler(s.tally)), patient, "node: d", "emits: added", "needs: summary/{subject}") +
+			rig.Trigger("audit", "start", rig.Serve(t, sdk.Handler(s.audit)), patient, "node: e", replicated) +
+			rig.Trigger("join", "", rig.Serve(t, sdk.Handler(s.join)), patient, "node: c", "emits: joined", "join: refined,right", "join-timeout: 1h") +
+			rig.Trigger("tally", "joined", rig.Serve(t, sdk.Handler(s.tally)), patient, "node: d", "emits: added", "needs: summary/{subject}") +
 			rig.Trigger("count", "added", rig.Subscribe(t, s.counted).URL, patient, "node: b"),
 	})
 	for i, n := range s.cluster.Nodes {

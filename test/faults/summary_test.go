@@ -1,45 +1,21 @@
 package faults
 
 import (
-	"bytes"
-	"context"
-	"errors"
+	"cmp"
 	"fmt"
-	"io"
 	"net/http"
-	"net/http/httptest"
 	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
-	"databelt.dev/databelt/functions/sdk"
+	"databelt.dev/databelt/internal/testkit/memnet"
 	"databelt.dev/databelt/test/internal/rig"
 )
 
-func host(t *testing.T, function http.Handler) string {
-	server := httptest.NewServer(function)
-	t.Cleanup(func() {
-		server.CloseClientConnections()
-		server.Close()
-	})
-	return server.URL
-}
-
-// addToSummary appends the workflow's id to a named state. It does not look
-// whether the id is there already: applying an update once is the node's job.
-func addToSummary(name string, in *sdk.Input, out *sdk.Output) error {
-	parent, before := sdk.NoParent, io.Reader(strings.NewReader(""))
-	if summary, err := in.Named(name); err == nil {
-		parent, before = summary.Key, summary
-	} else if !errors.Is(err, sdk.ErrAbsent) {
-		return err
-	}
-	return out.Publish(name, parent, sdk.Event{Type: "added", Data: io.MultiReader(before, strings.NewReader(in.Attribute("workflowid")+"\n"))})
-}
-
-// counted is the function of the events that addToSummary emits.
+// counted is the function of the events that tell of an update to a summary.
 func (l *ledger) counted(_ http.ResponseWriter, call rig.Call) {
 	number, _ := strconv.Atoi(call.Attribute("workflowid"))
 	l.arrive(number)
@@ -53,18 +29,13 @@ type summaryReader struct {
 
 func newSummaryReader(t *testing.T) summaryReader {
 	contents := make(chan []byte, 100)
-	return summaryReader{contents: contents, url: host(t, sdk.Handler(func(_ context.Context, in *sdk.Input, _ *sdk.Output) error {
-		var content bytes.Buffer
-		summary, err := in.Named("summary/" + in.Attribute("subject"))
-		if err == nil {
-			_, err = content.ReadFrom(summary)
+	return summaryReader{contents: contents, url: rig.Subscribe(t, func(w http.ResponseWriter, call rig.Call) {
+		if parts, err := call.Group(); err != nil {
+			http.Error(w, err.Error(), http.StatusInternalServerError)
+		} else {
+			contents <- parts["summary/"+call.Attribute("subject")].Data
 		}
-		if err == nil || errors.Is(err, sdk.ErrAbsent) {
-			contents <- content.Bytes()
-			return nil
-		}
-		return err
-	}))}
+	}).URL}
 }
 
 func (r summaryReader) trigger(node string) string {
@@ -94,29 +65,36 @@ func TestConcurrentUpdatesOfOneSummaryAreEachAppliedOnce(t *testing.T) {
 	for name, victim := range map[string]string{"no kill": "", "the function's node is killed": "edge", "the home is killed": "home"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			if victim != "edge" {
-				skipIfShort(t)
-			}
-			rig.EachStore(t, func(t *testing.T, store rig.StoreKind) {
+			rig.FakeClock(t, func(t *testing.T) {
 				l, reader, together := newLedger(t, each(10)), newSummaryReader(t), newGate()
 				var calls atomic.Int64
-				add := host(t, sdk.Handler(func(ctx context.Context, in *sdk.Input, out *sdk.Output) error {
+				add := rig.Subscribe(t, func(w http.ResponseWriter, call rig.Call) {
+					parts, err := call.Group()
+					if err != nil {
+						http.Error(w, err.Error(), http.StatusInternalServerError)
+						return
+					}
 					// All start from the same version, so all but one conflict.
 					if calls.Add(1) == workflows {
 						together.open()
 					}
-					select {
-					case <-together.opened:
-					case <-ctx.Done():
-					}
-					return addToSummary("summary/0", in, out)
-				}))
-				c := rig.Start(t, rig.Options{Store: store, Nodes: []string{"edge", "home"}, Manifests: rig.Broker("grace: 0s", "states: summary=home") +
+					together.before(func(w http.ResponseWriter, call rig.Call) {
+						summary := parts["summary/0"]
+						rig.Reply(w, "added", fmt.Appendln(summary.Data, call.Attribute("workflowid")),
+							"statename=summary/0", "stateparent="+cmp.Or(summary.Key, "none"))
+					})(w, call)
+				}).URL
+				c := rig.Start(t, rig.Options{Nodes: []string{"edge", "home"}, Manifests: rig.Broker("grace: 0s", "states: summary=home") +
 					rig.Trigger("add", "one", add, "node: edge", "needs: summary/0", patient) + reader.trigger("home") +
 					rig.Trigger("count", "added", rig.Subscribe(t, l.counted).URL, "node: edge", patient)})
+				// Without a delay all would be over before the first kill.
+				c.Node("home").SetLinks(memnet.Condition{Delay: 7 * time.Millisecond})
 				l.load("one", workflows, workflows, c.Node("edge"))
 				for done := 5; victim != "" && done < workflows; done += 10 {
 					l.awaitArrived(done)
+					if _, arrived := l.counts(); done == 5 && arrived == workflows {
+						t.Fatal("nothing was under way at the first kill")
+					}
 					c.Node(victim).Kill()
 					c.Node(victim).Start()
 				}
