@@ -33,8 +33,10 @@ type Store struct {
 	down           bool
 	used, capacity int64
 	hook           CommitHook
+	// lastSeq outlasts a Wipe, as in the real stores, so no Seq comes to mean a second entry.
+	lastSeq uint64
 
-	lanes  map[string]*lane
+	lanes  map[string]*tree[uint64]
 	tables map[string]*tree[string]
 	states map[string]*stored
 }
@@ -68,12 +70,15 @@ func (s *Store) crash() {
 }
 
 // Wipe loses everything, and gives the store a new identity. Open handles go
-// on working, as they do when a Redis server is flushed.
-func (s *Store) Wipe() {
+// on working, as they do when a Redis server is flushed. It returns what was lost.
+func (s *Store) Wipe() Contents {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	lost := s.contents()
+	lost.Payloads = s.payloads()
 	s.identity, s.run, s.used = rand.Text(), rand.Text(), 0
-	s.lanes, s.tables, s.states = map[string]*lane{}, map[string]*tree[string]{}, map[string]*stored{}
+	s.lanes, s.tables, s.states = map[string]*tree[uint64]{}, map[string]*tree[string]{}, map[string]*stored{}
+	return lost
 }
 
 // SetCapacity bounds the bytes of chunks, keys and values. Zero lifts the bound.

@@ -61,12 +61,20 @@ func TestOutageKeepsWhatAWipeLoses(t *testing.T) {
 	}
 	store.SetDown(false)
 	storetest.CheckSample(t, backend)
-	store.Wipe()
+	sealed, err := backend.States().Stat(t.Context(), "sealed")
+	storetest.Must(t, err)
+	if lost := store.Wipe(); storetest.Describe("sealed", lost.Payloads["sealed"]) != sealed {
+		t.Error("Wipe does not return the bytes that were lost")
+	}
 	if after := storetest.Check(t, backend); after.Identity == before.Identity || after.Run == before.Run {
 		t.Errorf("health went from %+v to %+v", before, after)
 	}
 	if c := store.Contents(); len(c.States)+len(c.Lanes)+len(c.Tables) > 0 || store.Used() != 0 {
 		t.Errorf("the store holds %v in %d bytes", c, store.Used())
+	}
+	appends := storetest.Appends("default/resize", 1, nil)
+	if storetest.Must(t, backend.Queue().Commit(t.Context(), appends, false)); appends[0].Seq <= 4 {
+		t.Errorf("Seq %d is used again", appends[0].Seq)
 	}
 }
 

@@ -9,11 +9,6 @@ import (
 	"databelt.dev/databelt/internal/storerules"
 )
 
-type lane struct {
-	entries tree[uint64]
-	last    uint64
-}
-
 func (h *handle) Commit(ctx context.Context, ops []queue.Op, freeing bool) error {
 	if err := storerules.CheckOps(ops); err != nil {
 		return err
@@ -62,19 +57,19 @@ func (s *Store) commit(ops []queue.Op, freeing bool) error {
 func (s *Store) changeEntry(op *queue.Op) {
 	l := s.lanes[op.In]
 	if l == nil {
-		l = &lane{}
+		l = &tree[uint64]{}
 		s.lanes[op.In] = l
 	}
 	if op.Verb == queue.Append {
-		l.last++
-		op.Seq = l.last
+		s.lastSeq++
+		op.Seq = s.lastSeq
 	}
-	old, found := l.entries.get(op.Seq)
+	old, found := l.get(op.Seq)
 	s.used -= int64(len(old))
 	if op.Verb == queue.Remove {
-		l.entries.delete(op.Seq)
+		l.delete(op.Seq)
 	} else if found || op.Verb == queue.Append {
-		l.entries.put(op.Seq, bytes.Clone(op.Value))
+		l.put(op.Seq, bytes.Clone(op.Value))
 		s.used += int64(len(op.Value))
 	}
 }
@@ -105,11 +100,7 @@ func (h *handle) Read(ctx context.Context, lane string, after uint64, limit int)
 }
 
 func (s *Store) read(lane string, after uint64, limit int) (entries []queue.Entry) {
-	l := s.lanes[lane]
-	if l == nil {
-		return nil
-	}
-	for seq, value := range l.entries.from(after) {
+	for seq, value := range s.lanes[lane].from(after) {
 		if len(entries) >= limit {
 			break
 		}
@@ -124,8 +115,8 @@ func (h *handle) Lanes(ctx context.Context) (counts map[string]int, err error) {
 	err = h.use(ctx, func(s *Store) error {
 		counts = map[string]int{}
 		for name, l := range s.lanes {
-			if l.entries.size > 0 {
-				counts[name] = l.entries.size
+			if l.size > 0 {
+				counts[name] = l.size
 			}
 		}
 		return nil
