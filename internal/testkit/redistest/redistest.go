@@ -10,7 +10,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -41,33 +40,19 @@ func Start(tb testing.TB, arguments ...string) *Server {
 	})
 }
 
-// launch tries several ports, as another process may take one that was free.
 func launch(tb testing.TB, arguments func(port string) []string) *Server {
 	tb.Helper()
-	s := &Server{tb: tb, program: testenv.Program(tb, "redis-server"), folder: tb.TempDir(), arguments: arguments}
+	s := &Server{tb: tb, program: testenv.Program(tb, "redis-server"), folder: tb.TempDir(), port: FreePort(tb), arguments: arguments}
 	tb.Cleanup(s.Kill)
-	var err error
-	for range 5 {
-		s.port = FreePort(tb)
-		if err = s.start(); err == nil {
-			return s
-		}
-	}
-	tb.Fatal(err)
-	return nil
+	s.Restart()
+	return s
 }
 
-// FreePort returns a loopback port that nothing listens on just now.
+// FreePort returns a loopback port that no other test gets, also while its server is down.
 func FreePort(tb testing.TB) string {
 	tb.Helper()
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err == nil {
-		err = listener.Close()
-	}
-	if err != nil {
-		tb.Fatal(err)
-	}
-	return strconv.Itoa(listener.Addr().(*net.TCPAddr).Port)
+	_, port, _ := net.SplitHostPort(testenv.FreeAddress(tb))
+	return port
 }
 
 func (s *Server) start() error {
@@ -146,8 +131,9 @@ func (s *Server) end(signal os.Signal) {
 func (s *Server) Restart() {
 	s.tb.Helper()
 	s.Stop()
-	// An outgoing connection may have been given the port for a moment.
-	testenv.Eventually(s.tb, s.start)
+	if err := s.start(); err != nil {
+		s.tb.Fatal(err)
+	}
 }
 
 // RestartEmpty is Restart after the loss of all data.

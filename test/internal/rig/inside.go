@@ -10,6 +10,7 @@ import (
 	"databelt.dev/databelt/adapters/manifest"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/node"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/internal/units"
 )
 
@@ -27,6 +28,8 @@ func (n *Node) startInside() {
 		if settings.EmulateLinks {
 			settings.Medium = b.medium
 		}
+	} else {
+		testenv.AwaitForks()
 	}
 	if configure := n.cluster.options.Configure; configure != nil {
 		configure(n, &settings)

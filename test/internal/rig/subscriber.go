@@ -116,16 +116,7 @@ func Subscribe(tb testing.TB, handle func(http.ResponseWriter, Call)) *Subscribe
 // Serve serves a handler until the test ends, and returns its URL.
 func Serve(tb testing.TB, handler http.Handler) string {
 	tb.Helper()
-	var listener net.Listener
-	var err error
-	if b := bubbleOf(tb); b != nil {
-		listener, err = b.network.Listen(FreeAddress(tb))
-	} else {
-		listener, err = net.Listen("tcp", "127.0.0.1:0")
-	}
-	if err != nil {
-		tb.Fatal(err)
-	}
+	listener := listen(tb)
 	// Handlers may use the test, so it must not end before them.
 	var handling sync.WaitGroup
 	server := &http.Server{
