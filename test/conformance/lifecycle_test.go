@@ -30,13 +30,15 @@ func TestABadManifestKeepsTheLastGoodSet(t *testing.T) {
 
 func TestWaitingEventsFollowAnEditedTrigger(t *testing.T) {
 	t.Parallel()
-	broken, mended := rig.Subscribe(t, failing(http.StatusBadGateway)), rig.Subscribe(t, nil)
-	const patient = "delivery: {retry: 9999, backoffPolicy: linear, backoffDelay: PT0.05S}"
-	c := rig.Start(t, rig.Options{Manifests: rig.Broker() + rig.Trigger("sample", "old", broken.URL, patient)})
-	c.Nodes[0].Send("old", []byte(large))
-	broken.Next()
-	c.Reload(rig.Broker() + rig.Trigger("sample", "new", mended.URL, patient, "payload: data"))
-	carries(t, mended.Next(), large)
+	rig.FakeClock(t, func(t *testing.T) {
+		broken, mended := rig.Subscribe(t, failing(http.StatusBadGateway)), rig.Subscribe(t, nil)
+		const patient = "delivery: {retry: 9999, backoffPolicy: linear, backoffDelay: PT0.05S}"
+		c := rig.Start(t, rig.Options{Manifests: rig.Broker() + rig.Trigger("sample", "old", broken.URL, patient)})
+		c.Nodes[0].Send("old", []byte(large))
+		broken.Next()
+		c.Reload(rig.Broker() + rig.Trigger("sample", "new", mended.URL, patient, "payload: data"))
+		carries(t, mended.Next(), large)
+	})
 }
 
 func TestDeletingATriggerReleasesWhatItHeld(t *testing.T) {
@@ -102,21 +104,23 @@ func TestShutdownFinishesCallsAndKeepsTheRest(t *testing.T) {
 
 func TestAFullStoreAsksSendersToWait(t *testing.T) {
 	t.Parallel()
-	released := make(chan struct{})
-	subscriber := rig.Subscribe(t, until(t, released))
-	node := rig.Single(t, rig.Options{
-		Manifests: rig.Broker("grace: 0s", "payload: data") + rig.Trigger("all", "", subscriber.URL, inOrder), Flags: []string{"--store-limit=200KiB"},
+	rig.FakeClock(t, func(t *testing.T) {
+		released := make(chan struct{})
+		subscriber := rig.Subscribe(t, until(t, released))
+		node := rig.Single(t, rig.Options{
+			Manifests: rig.Broker("grace: 0s", "payload: data") + rig.Trigger("all", "", subscriber.URL, inOrder), Flags: []string{"--store-limit=200KiB"},
+		})
+		data := large[:120<<10]
+		node.Send("first", []byte(data))
+		refusal := node.Post("refused", []byte(data))
+		equal(t, "the answer", fmt.Sprint(refusal.Status, " ", refusal.Header.Get("Retry-After")), "503 1")
+		close(released)
+		testenv.Eventually(t, func() error {
+			if answer := node.Post("second", []byte(data)); answer.Status != http.StatusAccepted {
+				return fmt.Errorf("the node answers %d %s", answer.Status, answer.Body)
+			}
+			return nil
+		})
+		equal(t, "the events", valuesOf(subscriber.Await(2), "type"), "first second")
 	})
-	data := large[:120<<10]
-	node.Send("first", []byte(data))
-	refusal := node.Post("refused", []byte(data))
-	equal(t, "the answer", fmt.Sprint(refusal.Status, " ", refusal.Header.Get("Retry-After")), "503 1")
-	close(released)
-	testenv.Eventually(t, func() error {
-		if answer := node.Post("second", []byte(data)); answer.Status != http.StatusAccepted {
-			return fmt.Errorf("the node answers %d %s", answer.Status, answer.Body)
-		}
-		return nil
-	})
-	equal(t, "the events", valuesOf(subscriber.Await(2), "type"), "first second")
 }

@@ -1,14 +1,12 @@
 package conformance
 
 import (
-	"encoding/json"
 	"fmt"
-	"net/http"
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
+	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
@@ -33,23 +31,12 @@ func (s *scene) awaitLog(trigger, text string) {
 	})
 }
 
-type deadLetter struct {
-	ID, Trigger, Event, Reason string
-	Attempts, Status, Size     int
-	At, Until                  time.Time
-}
-
 // awaitDeadLetters waits until a node keeps exactly so many dead letters of a Trigger.
-func awaitDeadLetters(tb testing.TB, node *rig.Node, trigger string, count int) []deadLetter {
+func awaitDeadLetters(tb testing.TB, node *rig.Node, trigger string, count int) []dataplane.DeadLetter {
 	tb.Helper()
-	var letters []deadLetter
+	var letters []dataplane.DeadLetter
 	testenv.Eventually(tb, func() error {
-		answer := rig.Do(tb, http.MethodGet, node.AdminURL+"/_api/v1/dead-letters", nil, nil)
-		var page struct{ DeadLetters []deadLetter }
-		if err := json.Unmarshal(answer.Body, &page); err != nil {
-			tb.Fatalf("listing dead letters: %d %.200s: %v", answer.Status, answer.Body, err)
-		}
-		if letters = slices.DeleteFunc(page.DeadLetters, func(l deadLetter) bool { return l.Trigger != trigger }); len(letters) != count {
+		if letters = slices.DeleteFunc(node.DeadLetters(), func(l dataplane.DeadLetter) bool { return l.Trigger != trigger }); len(letters) != count {
 			return fmt.Errorf("%s has the dead letters %+v, want %d", trigger, letters, count)
 		}
 		return nil
@@ -57,7 +44,7 @@ func awaitDeadLetters(tb testing.TB, node *rig.Node, trigger string, count int) 
 	return letters
 }
 
-func (s *scene) deadLetter(trigger string) deadLetter {
+func (s *scene) deadLetter(trigger string) dataplane.DeadLetter {
 	s.Helper()
 	return awaitDeadLetters(s, s.node, s.namespace+"/"+trigger, 1)[0]
 }

@@ -33,12 +33,15 @@ func deliveryIsInherited(s *scene) {
 	s.waited(unset.Await(3), 200*time.Millisecond, 400*time.Millisecond)
 }
 
-// waited checks the least time between each call and the next.
+// timerStep is how much later than its time a retry may come, as the node rounds stored times up.
+const timerStep = time.Millisecond
+
+// waited checks the time between each call and the next, on the fake clock.
 func (s *scene) waited(calls []rig.Call, waits ...time.Duration) {
 	s.Helper()
 	for i, want := range waits {
-		if got := calls[i+1].At.Sub(calls[i].At); got < want {
-			s.Errorf("retry %d of %s came after %s, want at least %s", i+1, calls[i].Attribute("type"), got, want)
+		if got := calls[i+1].At.Sub(calls[i].At); got < want || got > want+timerStep {
+			s.Errorf("retry %d of %s came after %s, want %s", i+1, calls[i].Attribute("type"), got, want)
 		}
 	}
 }
@@ -73,8 +76,8 @@ func timeoutAndFormat(s *scene) {
 		s.send(name, "")
 		letter := s.deadLetter(name)
 		mentions(s, letter.Reason, "timeout")
-		if took := letter.At.Sub(sent); took < 400*time.Millisecond {
-			s.Errorf("two requests to %s timed out within %s", name, took)
+		if took := letter.At.Sub(sent); took < 400*time.Millisecond || took > 410*time.Millisecond {
+			s.Errorf("two requests to %s timed out after %s", name, took)
 		}
 	}
 	never.exactly(0)
@@ -148,21 +151,20 @@ func backoff(s *scene) {
 }
 
 func retryAfter(s *scene) {
-	// A wait that must be ignored or cut short is longer than any test's patience.
-	const hour = "3600"
+	const hour, backoffDelay = "3600", time.Millisecond
 	asking := func(status int, wait string) handler {
 		return answering(status, http.Header{"Retry-After": {wait}}, "")
 	}
 	functions := map[*watched]time.Duration{
 		s.watch("seconds", asking(429, "1"), retrying(1)):                            time.Second,
 		s.watch("capped", asking(503, hour), retrying(1, "retryAfterMax: PT0.3S")):   300 * time.Millisecond,
-		s.watch("turned-off", asking(503, hour), retrying(1, "retryAfterMax: PT0S")): 0,
-		s.watch("other-status", asking(500, hour), retrying(1)):                      0,
-		s.watch("unparsable", asking(429, "soon"), retrying(1)):                      0,
+		s.watch("turned-off", asking(503, hour), retrying(1, "retryAfterMax: PT0S")): backoffDelay,
+		s.watch("other-status", asking(500, hour), retrying(1)):                      backoffDelay,
+		s.watch("unparsable", asking(429, "soon"), retrying(1)):                      backoffDelay,
 		s.watch("backoff-wins", asking(429, "0"), "delivery: {retry: 1}"):            200 * time.Millisecond,
 		s.watch("date", func(w http.ResponseWriter, call rig.Call) {
 			asking(503, call.At.Add(2*time.Second).UTC().Format(http.TimeFormat))(w, call)
-		}, retrying(1)): time.Second,
+		}, retrying(1)): 2 * time.Second,
 	}
 	s.start()
 	for function := range functions {

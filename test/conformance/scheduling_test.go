@@ -6,13 +6,15 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"databelt.dev/databelt/test/internal/rig"
 )
 
 func TestScheduling(t *testing.T) {
 	t.Parallel()
-	cases := byName(concurrency, orderBy, orderHoldsUpOneValue, badSubscribersDelayNoOther, waitingRetriesHoldNoWorker)
+	onFakeClock(t, "concurrency", concurrency)
+	cases := byName(orderBy, orderHoldsUpOneValue, badSubscribersDelayNoOther, waitingRetriesHoldNoWorker)
 	rig.EachStore(t, func(t *testing.T, store rig.StoreKind) { share(t, rig.Options{Store: store}, cases) })
 }
 
@@ -62,13 +64,12 @@ func concurrency(s *scene) {
 	released := make(chan struct{})
 	limited := s.function("limited", few.around(until(s, released)), "concurrency: 3")
 	unset := s.function("unset", usual.around(until(s, released)))
-	later := s.watch("later", nil)
 	s.start()
 	s.sendMany("limited", 20)
 	s.sendMany("unset", 100)
 	limited.Await(3)
 	unset.Await(64)
-	later.exactly(0)
+	rig.Sleep(time.Second)
 	close(released)
 	limited.Await(20)
 	unset.Await(100)

@@ -1,4 +1,5 @@
 // Package conformance drives serve processes over HTTP, as senders and functions do.
+// Cases that turn on time get a node of their own, on the fake clock.
 //
 // The cases of TestRules are named after what a Knative Broker has to do: C is
 // the meaning of Broker and Trigger fields, D the data plane, E CloudEvents and
@@ -49,6 +50,8 @@ var rules = map[string]func(*scene){
 	"Q11": sqlAsFilter, "Q12": sqlKit, "Q13": sqlKitTraps,
 }
 
+var timedRules = []string{"C21", "C23", "D14", "D15", "E15"}
+
 func TestEveryRuleHasACase(t *testing.T) {
 	for section, span := range map[string][2]int{"C": {21, 27}, "D": {1, 21}, "E": {1, 16}, "Q": {1, 13}} {
 		for number := span[0]; number <= span[1]; number++ {
@@ -63,7 +66,11 @@ func TestRules(t *testing.T) {
 	t.Parallel()
 	cases := map[string]func(*scene){}
 	for rule, play := range rules {
-		cases[rule+"_"+nameOf(play)] = play
+		if name := rule + "_" + nameOf(play); slices.Contains(timedRules, rule) {
+			onFakeClock(t, name, play)
+		} else {
+			cases[name] = play
+		}
 	}
 	share(t, rig.Options{}, cases)
 }
@@ -89,6 +96,8 @@ type scene struct {
 	// broker is the manifest of the Broker named default, and objects those of all else.
 	broker, objects string
 	node            *rig.Node
+	// alone is set if the case starts a node of its own.
+	alone bool
 }
 
 // share runs cases in parallel on one cluster, whose first node takes their events.
@@ -106,7 +115,7 @@ func share(t *testing.T, options rig.Options, cases map[string]func(*scene)) {
 		return
 	}
 	for _, s := range scenes {
-		options.Manifests += strings.ReplaceAll(s.broker+s.objects, "\nmetadata:\n", "\nmetadata:\n  namespace: "+s.namespace+"\n")
+		options.Manifests += s.manifests()
 	}
 	node := rig.Start(t, options).Nodes[0]
 	for _, s := range scenes {
@@ -114,7 +123,22 @@ func share(t *testing.T, options rig.Options, cases map[string]func(*scene)) {
 	}
 }
 
+func onFakeClock(t *testing.T, name string, play func(*scene)) {
+	t.Run(name, func(t *testing.T) {
+		t.Parallel()
+		rig.FakeClock(t, func(t *testing.T) { play(&scene{T: t, namespace: "timed", broker: rig.Broker(), alone: true}) })
+	})
+}
+
+func (s *scene) manifests() string {
+	return strings.ReplaceAll(s.broker+s.objects, "\nmetadata:\n", "\nmetadata:\n  namespace: "+s.namespace+"\n")
+}
+
 func (s *scene) start() {
+	if s.alone {
+		s.node = rig.Single(s, rig.Options{Manifests: s.manifests()})
+		return
+	}
 	s.Parallel()
 	if s.node == nil {
 		s.Skip("the node did not start, which has failed the parent test")

@@ -15,8 +15,6 @@ import (
 	"databelt.dev/databelt/test/internal/rig"
 )
 
-const onePage = 1000
-
 func askAdmin(t *testing.T, n *rig.Node, path string) (body []byte) {
 	t.Helper()
 	testenv.Eventually(t, func() error {
@@ -29,22 +27,10 @@ func askAdmin(t *testing.T, n *rig.Node, path string) (body []byte) {
 	return body
 }
 
-func deadLetters(t *testing.T, n *rig.Node) []dataplane.DeadLetter {
-	t.Helper()
-	if n.Inside != nil {
-		letters, err := n.Inside.DeadLetters(t.Context(), "", onePage)
-		must(t, err)
-		return letters
-	}
-	var page struct{ DeadLetters []dataplane.DeadLetter }
-	must(t, json.Unmarshal(askAdmin(t, n, "/_api/v1/dead-letters"), &page))
-	return page.DeadLetters
-}
-
 func awaitDeadLetters(t *testing.T, n *rig.Node, count int) (letters []dataplane.DeadLetter) {
 	t.Helper()
 	testenv.Eventually(t, func() error {
-		if letters = deadLetters(t, n); len(letters) != count {
+		if letters = n.DeadLetters(); len(letters) != count {
 			return fmt.Errorf("node %s has %d dead letters, want %d", n.Name, len(letters), count)
 		}
 		return nil
@@ -55,7 +41,7 @@ func awaitDeadLetters(t *testing.T, n *rig.Node, count int) (letters []dataplane
 func heldStates(t *testing.T, n *rig.Node) []dataplane.State {
 	t.Helper()
 	if n.Inside != nil {
-		states, err := n.Inside.States(t.Context(), "", onePage)
+		states, err := n.Inside.States(t.Context(), "", 1000)
 		must(t, err)
 		return states
 	}

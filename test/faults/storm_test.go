@@ -209,7 +209,7 @@ func (s *storm) run(random *rand.Rand) {
 func (s *storm) leftovers() error {
 	dead, kept, names := map[int]bool{}, map[string]bool{}, map[string]bool{}
 	for _, n := range s.cluster.Nodes {
-		for _, letter := range deadLetters(s.t, n) {
+		for _, letter := range n.DeadLetters() {
 			number, _ := strconv.Atoi(letter.Workflow)
 			if dead[number] = true; letter.Trigger != "default/audit" || !s.refused(number) || letter.Size != int64(s.size(number)) {
 				s.t.Fatalf("node %s has the dead letter %+v", n.Name, letter)

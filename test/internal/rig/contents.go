@@ -2,13 +2,16 @@ package rig
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/http"
 	"time"
 
 	"databelt.dev/databelt/adapters/disk"
 	"databelt.dev/databelt/adapters/redis"
+	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/state"
 )
@@ -116,4 +119,24 @@ func (n *Node) AwaitContents(check func(Contents) bool) {
 func (n *Node) AwaitEmpty() {
 	n.cluster.tb.Helper()
 	n.AwaitContents(func(c Contents) bool { return len(c.States)+len(c.Entries)+len(c.Rows) == 0 })
+}
+
+// DeadLetters returns the first page of a running node's dead letters.
+func (n *Node) DeadLetters() []dataplane.DeadLetter {
+	tb := n.cluster.tb
+	tb.Helper()
+	var page struct{ DeadLetters []dataplane.DeadLetter }
+	// A node answers with an error until its store is back.
+	Eventually(tb, func() (err error) {
+		if n.Inside != nil {
+			page.DeadLetters, err = n.Inside.DeadLetters(tb.Context(), "", 1000)
+			return err
+		}
+		answer, err := Try(http.MethodGet, n.AdminURL+"/_api/v1/dead-letters", nil, nil)
+		if err != nil || answer.Status != http.StatusOK {
+			return fmt.Errorf("listing dead letters: %d %.200s: %w", answer.Status, answer.Body, err)
+		}
+		return json.Unmarshal(answer.Body, &page)
+	})
+	return page.DeadLetters
 }
