@@ -1,0 +1,129 @@
+package simulation
+
+import (
+	"strings"
+	"time"
+
+	"databelt.dev/databelt/internal/testkit/memstore"
+)
+
+// This file is "Losing a store" of docs/reliability.md. Nothing else excuses a loss.
+
+// risks is what lost stores may have done to a workflow, beside its excused steps.
+type risks struct {
+	// copiesLost counts the lost stores that had one of its replicated deliveries, or a replica.
+	copiesLost int
+	// takenOver is set once one of its replicas has taken over, which leaves one copy.
+	takenOver bool
+	// payloadAtRisk is set if one of its payloads is among the run's lostStates.
+	payloadAtRisk bool
+	// updateAtRisk is set if its update was in a named state whose home was lost.
+	// updateSeen is set once a read has shown the update.
+	updateAtRisk, updateSeen bool
+}
+
+// loseStore wipes a store that its node can no longer write to, and excuses what went with it.
+func (r *run) loseStore(h *host, nodeRuns bool) {
+	replicas := map[string]bool{}
+	for _, other := range r.hosts {
+		if other != h {
+			for _, row := range other.store.Contents().Tables["replicas"] {
+				replicas[row.Key] = true
+			}
+		}
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	lost := h.store.Wipe()
+	r.noteFaultLocked("the store of node %s is lost now", h.name)
+	r.excuseDeliveries(h, lost, replicas)
+	r.excusePayloads(lost, nodeRuns)
+	for _, ref := range ownNames(lost, h.name) {
+		for id := range strings.FieldsSeq(string(lost.Payloads[ref.ID])) {
+			r.workflow(id).updateAtRisk = true
+		}
+	}
+}
+
+func (r *run) excuseDeliveries(h *host, lost memstore.Contents, replicas map[string]bool) {
+	touched := map[*workflow]bool{}
+	for _, d := range deliveriesIn(lost) {
+		w := r.workflow(d.workflowID())
+		if w == nil || d.step() == "extra" {
+			continue
+		}
+		if isReplicated(d.step()) {
+			if touched[w] = true; !hadOneCopy(h, w, d, replicas) {
+				continue
+			}
+		}
+		w.excused = append(w.excused, stepsFrom(d.step())...)
+	}
+	for w := range touched {
+		w.copiesLost++
+	}
+}
+
+// hadOneCopy reports whether the docs let a replicated delivery go with this store.
+func hadOneCopy(h *host, w *workflow, d held, replicas map[string]bool) bool {
+	switch {
+	case w.copiesLost > 0, d.in == "dead-letters":
+		// A replica is not replaced, and dead letters have none.
+		return true
+	case d.in == "replicas", replicas[d.Guard]:
+		return false
+	case d.Reply:
+		// A node logs a missing replica at most once a minute.
+		return w.takenOver || h.lackedReplica.After(w.began.Add(-time.Minute))
+	}
+	return w.takenOver && d.Guard == ""
+}
+
+// excusePayloads lets a delivery on another node find its payload gone, if that was
+// left on a holder for the sake of the lost node.
+func (r *run) excusePayloads(lost memstore.Contents, nodeRuns bool) {
+	for _, row := range lost.Tables["holds"] {
+		hold := decode[storedHold](row.Value)
+		if hold.About != "" && hold.Ask != hold.Ref.Node {
+			r.risk(hold.Ref)
+		}
+	}
+	for _, d := range deliveriesIn(lost) {
+		// The next node may have the delivery already, with its answer on the way. And a
+		// node that runs on may go on with it from memory, while its holds are gone.
+		if d.State != nil && (nodeRuns || strings.HasPrefix(d.in, "send:")) {
+			r.risk(*d.State)
+		}
+	}
+	if nodeRuns {
+		// A node that runs on may queue an event whose payload it wrote before the loss.
+		for _, info := range lost.States {
+			r.lostStates[info.ID] = true
+		}
+	}
+}
+
+func (r *run) risk(ref storedRef) {
+	r.lostStates[ref.ID] = true
+	if w := r.workflow(ref.Workflow); w != nil {
+		w.payloadAtRisk = true
+	}
+}
+
+// excuseGone judges a delivery that was given up because no copy of its payload is left.
+func (r *run) excuseGone(w *workflow, step string, stateIDs ...string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, id := range stateIDs {
+		if !r.lostStates[id] {
+			continue
+		}
+		r.counts.add(payloadsGone, 1)
+		// A replicated delivery may be a duplicate that ends so, but one of them must arrive.
+		if !isReplicated(step) || w.copiesLost > 1 {
+			w.excused = append(w.excused, stepsFrom(step)...)
+		}
+		return
+	}
+	r.failLocked(w, "the state is gone for %s, and no lost store explains it: %v", step, stateIDs)
+}

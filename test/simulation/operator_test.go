@@ -1,0 +1,72 @@
+package simulation
+
+import (
+	"net/http"
+	"strings"
+	"time"
+
+	"databelt.dev/databelt/internal/dataplane"
+)
+
+// operate looks at the dead letters now and then, and replays or drops each as an operator would.
+func (r *run) operate() {
+	for r.sleep(3 * time.Second) {
+		for _, name := range nodeNames {
+			h := r.hosts[name]
+			select {
+			case h.turn <- struct{}{}:
+			default:
+				continue
+			}
+			// After an error, here or below, the letter is still there at the next look.
+			letters, _ := h.node.DeadLetters(r.life, "", 100)
+			for _, letter := range letters {
+				r.settle(h, letter)
+			}
+			<-h.turn
+		}
+	}
+}
+
+func (r *run) settle(h *host, letter dataplane.DeadLetter) {
+	w, step := r.workflow(letter.Workflow), strings.TrimPrefix(letter.Trigger, "default/")
+	replay := false
+	switch {
+	case w == nil:
+		r.fail(nil, "node %s has the dead letter %+v", h.name, letter)
+	case step == "audit" && letter.Status == http.StatusBadRequest:
+		r.mu.Lock()
+		w.replayed, replay = true, true
+		r.mu.Unlock()
+	case step == "join" && strings.Contains(letter.Reason, "timed out"):
+		// A part that was only late still meets this one after a replay.
+		r.counts.add(joinsTimedOut, 1)
+		r.mu.Lock()
+		replay = !w.isExcused(step) && !w.isDone(step) || len(w.owed()) > 0
+		r.mu.Unlock()
+	case strings.Contains(letter.Reason, "the state is gone"):
+		r.excuseGone(w, step, statesOf(h, letter.ID)...)
+	default:
+		r.fail(w, "node %s gave up on it: %+v", h.name, letter)
+	}
+	if !replay {
+		_ = h.node.Drop(r.life, letter.ID)
+	} else if h.node.Replay(r.life, letter.ID) == nil {
+		r.counts.add(replays, 1)
+	}
+}
+
+func statesOf(h *host, letterID string) (ids []string) {
+	for _, row := range h.store.Contents().Tables["dead-letters"] {
+		if row.Key != letterID {
+			continue
+		}
+		d := decode[storedRow](row.Value).Delivery
+		for _, part := range append(d.Parts, d) {
+			if part.State != nil {
+				ids = append(ids, part.State.ID)
+			}
+		}
+	}
+	return ids
+}

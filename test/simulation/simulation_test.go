@@ -1,0 +1,60 @@
+// Package simulation runs whole clusters of the real node on a fake clock, with
+// stores, a network and subscribers in memory, under every fault at once.
+//
+// A seed fixes the workflows, the faults, the manifest changes and their times.
+// It does not fix the Go scheduler or the ids that nodes make, so two runs of one
+// seed differ in detail, and a rare failure may take several runs to show again.
+package simulation
+
+import (
+	"flag"
+	"fmt"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"databelt.dev/databelt/adapters/manifest"
+	"databelt.dev/databelt/internal/routes"
+)
+
+var (
+	firstSeed = flag.Uint64("seed", 1, "the first seed")
+	seedCount = flag.Uint64("seeds", 3, "how many seeds to run, one after another")
+	workflows = flag.Int("workflows", 400, "how many workflows each seed runs")
+)
+
+func TestClusterUnderEveryFault(t *testing.T) {
+	base, _, err := manifest.Load([]string{"testdata/cluster.yaml"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	totals, began := newCounts(), time.Now()
+	// Seeds take turns, because the check for leaks counts the process's goroutines.
+	for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { runSeed(t, base, seed, totals) })
+	}
+	t.Logf("totals of %d seeds, in %v:\n%s", *seedCount, time.Since(began).Round(time.Second), totals)
+	if t.Failed() {
+		return
+	}
+	for _, name := range totals.missing() {
+		t.Errorf("the run proves too little, as it counted no %s; give it more seeds or workflows", name)
+	}
+}
+
+func runSeed(t *testing.T, base *routes.Document, seed uint64, totals *counts) {
+	passed := false
+	// This is deferred because synctest panics if a goroutine outlives the closed nodes.
+	defer func() {
+		if !passed {
+			t.Errorf("seed %d failed. The scheduler and ids stay random, so repeat it several times:\n"+
+				"go test ./test/simulation -run EveryFault -failfast -count 20 -seed %d -seeds 1 -workflows %d", seed, seed, *workflows)
+		}
+	}()
+	synctest.Test(t, func(t *testing.T) {
+		r := newRun(t, base, newPlan(seed, *workflows), totals)
+		defer r.close()
+		r.play()
+	})
+	passed = !t.Failed()
+}
