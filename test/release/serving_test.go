@@ -179,7 +179,7 @@ func (o tour) addRoutes(address, url string) {
 	o.t.Helper()
 	source, paths := readSource(o.t, releasedSource(o.t)), facts{"/": true}
 	for text := range source.matching(`(GET |POST )?/(_api/[\w/-]+|[a-z]+)`) {
-		path := text[strings.Index(text, "/"):]
+		path := strings.TrimPrefix(strings.TrimPrefix(text, "GET "), "POST ")
 		paths.add(path)
 		if strings.HasPrefix(path, "/_api/") {
 			for piece := range source.matching(`/[a-z]+|[a-z]+/`) {
