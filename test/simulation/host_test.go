@@ -23,6 +23,8 @@ type host struct {
 	// turn is held by whoever stops or uses the node, so a holder always finds it running.
 	turn chan struct{}
 	node *node.Node
+	// limit is the node's --store-limit.
+	limit atomic.Int64
 	// commitFault is set while some commits fail, and slowCommits while all take long.
 	commitFault, slowCommits atomic.Bool
 
@@ -37,6 +39,7 @@ type host struct {
 
 func newHost(r *run, name string) *host {
 	h := &host{run: r, name: name, store: memstore.New(), turn: make(chan struct{}, 1), document: r.document}
+	h.limit.Store(r.plan.limits[name])
 	h.store.SetCommitHook(h.commit)
 	return h
 }
@@ -52,7 +55,7 @@ func (h *host) start() {
 	if err == nil {
 		h.node, err = node.Start(node.Settings{
 			Name: h.name, Listener: listener, Dial: r.network.Dialer(h.name), Backend: h.store.Open(),
-			Secrets: []string{"simulation"}, StoreLimit: r.plan.limits[h.name], Takeover: takeoverAfter,
+			Secrets: []string{"simulation"}, StoreLimit: h.limit.Load(), Takeover: takeoverAfter,
 			Log: slog.New(logHandler{host: h}), Observe: r.observe,
 		})
 	}

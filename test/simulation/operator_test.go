@@ -43,7 +43,13 @@ func (r *run) settle(h *host, letter dataplane.DeadLetter) {
 		r.counts.add(joinsTimedOut, 1)
 		r.mu.Lock()
 		replay = !w.isExcused(step) && !w.isDone(step) || len(w.owed()) > 0
+		w.joinTimeouts++
+		// A part is a reply, which even a full node must take. It may refuse only the call before that.
+		stuck := replay && w.joinTimeouts > 1 && (!w.isDone("north") || !w.isDone("south"))
 		r.mu.Unlock()
+		if stuck {
+			r.makeRoomForJoins(h)
+		}
 	case strings.Contains(letter.Reason, "the state is gone"):
 		r.excuseGone(w, step, statesOf(h, letter.ID)...)
 	default:
@@ -54,6 +60,27 @@ func (r *run) settle(h *host, letter dataplane.DeadLetter) {
 	} else if h.node.Replay(r.life, letter.ID) == nil {
 		r.counts.add(replays, 1)
 	}
+}
+
+// makeRoomForJoins lifts the limit of a node whose open joins alone fill it. As the
+// docs warn, such a node refuses the work that would complete them.
+func (r *run) makeRoomForJoins(h *host) {
+	var size int64
+	for _, d := range deliveriesIn(h.store.Contents()) {
+		if d.step() == "join" {
+			// A node counts less than this for the entry, beside the payload.
+			const entrySize = 1 << 10
+			size += entrySize + int64(r.workflow(d.workflowID()).size)
+		}
+	}
+	if limit := h.limit.Load(); limit == 0 || size < limit {
+		return
+	}
+	r.noteFault("the operator lifts the limit of node %s, which is full of joins", h.name)
+	r.counts.add(limitsLifted, 1)
+	h.shutDown(time.Second)
+	h.limit.Store(0)
+	h.start()
 }
 
 func statesOf(h *host, letterID string) (ids []string) {

@@ -17,9 +17,11 @@ import (
 	"databelt.dev/databelt/internal/routes"
 )
 
+const defaultSeeds = 3
+
 var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed")
-	seedCount = flag.Uint64("seeds", 3, "how many seeds to run, one after another")
+	seedCount = flag.Uint64("seeds", defaultSeeds, "how many seeds to run, one after another")
 	workflows = flag.Int("workflows", 400, "how many workflows each seed runs")
 )
 
@@ -34,7 +36,8 @@ func TestClusterUnderEveryFault(t *testing.T) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { runSeed(t, base, seed, totals) })
 	}
 	t.Logf("totals of %d seeds, in %v:\n%s", *seedCount, time.Since(began).Round(time.Second), totals)
-	if t.Failed() {
+	// One seed, as when a failure is repeated, need not meet everything.
+	if t.Failed() || *seedCount < defaultSeeds {
 		return
 	}
 	for _, name := range totals.missing() {

@@ -69,7 +69,8 @@ type workflow struct {
 	// excused has the steps that a lost store may have taken with it.
 	excused []string
 	// replayed is set once its dead letter was replayed, from when audit takes it.
-	replayed bool
+	replayed     bool
+	joinTimeouts int
 	// parent is the version on which its update last built.
 	parent string
 	risks
