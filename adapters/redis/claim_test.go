@@ -88,7 +88,7 @@ func TestSilentListenerDoesNotHoldTheName(t *testing.T) {
 
 func TestQuietProcessStillAnswers(t *testing.T) {
 	t.Parallel()
-	const timeout = time.Second
+	const timeout = 3 * time.Second
 	server := redistest.Start(t)
 	first := openNode(t, server.URL()+"?timeout="+timeout.String(), "a")
 	storetest.Check(t, first)

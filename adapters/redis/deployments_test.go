@@ -185,7 +185,7 @@ func failOverUnderLoad(t *testing.T, url string, master, replica *redistest.Serv
 
 	replicated := l.awaitProgress(t)
 	master.AwaitReplica(replica)
-	master.Kill()
+	master.FailOver(replica)
 	atRisk := int(l.succeeded.Load()) + 1
 	l.awaitProgress(t)
 	stop()

@@ -202,10 +202,10 @@ func TestSlowLinkIsNoFailure(t *testing.T) {
 	t.Parallel()
 	server, data := redistest.Start(t), storetest.Payload(state.ChunkSize)
 	storetest.Write(t, openNode(t, server.URL(), "a").States(), "s", data)
-	pace := time.NewTicker(50 * time.Millisecond)
+	pace := time.NewTicker(150 * time.Millisecond)
 	t.Cleanup(pace.Stop)
 	address := relay(t, server.Addr(), func(bool, []byte) bool { <-pace.C; return true })
-	storetest.WantState(t, openNode(t, "redis://"+address+"?timeout=1s", "a").States(), "s", data)
+	storetest.WantState(t, openNode(t, "redis://"+address+"?timeout=3s", "a").States(), "s", data)
 }
 
 func TestStalledPayloadsHoldUpNoCommit(t *testing.T) {

@@ -165,9 +165,9 @@ func TestReplicatedEventsSurviveAFailoverThatLosesWrites(t *testing.T) {
 				l.send(c.Nodes[number/2%2], "one", number)
 			}
 			awaitWorkflows(t, first, 1000, 1020)
-			master.Kill()
+			master.FailOver(replica)
 
-			a.AwaitLog("the store is back")
+			a.AwaitLog(`msg="the store is back"`)
 			held.open()
 			l.awaitArrived(220)
 			stop()

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/internal/adminapi"
+	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
 
@@ -23,7 +24,14 @@ func TestDeadLettersAreMendedFromAnyNode(t *testing.T) {
 	}
 	awaitDeadLetters(t, a, 6)
 	healthy.Await(3)
-	contains(t, get(t, b.AdminURL+"/metrics"), `databelt_dead_letters_held{trigger="default/far"} 3`, `databelt_dead_letters_total{trigger="default/far"} 3`)
+	// A node counts a dead letter only after it has stored it.
+	testenv.Eventually(t, func() error {
+		metrics := get(t, b.AdminURL+"/metrics")
+		if !strings.Contains(metrics, `databelt_dead_letters_held{trigger="default/far"} 3`) || !strings.Contains(metrics, `databelt_dead_letters_total{trigger="default/far"} 3`) {
+			return fmt.Errorf("the metrics do not show three dead letters:\n%s", metrics)
+		}
+		return nil
+	})
 	letters := decode[adminapi.DeadLetters](t, ask(a, t, "dead-letters", "list", "--trigger", "far", "--json").want(t, 0).out).DeadLetters
 	if len(letters) != 3 || letters[0].Node != "b" || letters[0].Reason != "400 not today" {
 		t.Fatalf("%+v", letters)

@@ -19,21 +19,31 @@ func TestAChainShowsInTheTraceTheStatesAndTheMetrics(t *testing.T) {
 	edge, sat := c.Node("edge"), c.Node("sat")
 	c.run(t, rig.Event("frame", "workflowid=run-1"))
 
-	timeline := ask(sat, t, "trace", "run-1").want(t, 0, "Workflow run-1: done", "2 events", "500kB between nodes; 1 over their SLO").out
+	// A node notes a read after its last byte has left, which may be after the call has ended.
+	var timeline string
+	testenv.Eventually(t, func() error {
+		timeline = ask(sat, t, "trace", "run-1").want(t, 0, "Workflow run-1: done", "2 events").out
+		if !strings.Contains(timeline, "500kB between nodes; 1 over their SLO") {
+			return fmt.Errorf("the summary lacks a transfer or a handoff:\n%s", timeline)
+		}
+		return nil
+	})
 	t.Log(timeline)
-	inOrder := strings.Join([]string{
-		`edge +accepted +frame, id \S+ 300kB as a state, from /test`,
-		`detect +unmatched .*type is "frame", not "screened"`,
-		`edge +screen +elected +matched; sat delivers: `,
-		`edge +transferred +300kB to sat`,
-		`sat +screen +handed-off .*within the SLO of 1h`,
-		`sat +screen +attempted +call 1 .*503 warming up`,
-		`sat +screen +accepted +reply screened, id the-reply`,
-		`edge +detect +received +from sat`,
-		`edge +detect +finished +delivered`,
-	}, `(?s:.*)`)
-	if !regexp.MustCompile(inOrder).MatchString(timeline) {
-		t.Errorf("the timeline lacks a step, or has them out of order:\n%s", timeline)
+	const transferred, called = `edge +transferred +300kB to sat`, `sat +screen +attempted +call 1 .*503 warming up`
+	// Only these are ordered. A transfer, for one, runs beside the commit that accepts its event.
+	for _, inOrder := range [][]string{
+		{
+			`edge +accepted +frame, id \S+ 300kB as a state, from /test`,
+			`detect +unmatched .*type is "frame", not "screened"`,
+			`edge +screen +elected +matched; sat delivers: `,
+			called, `sat +screen +accepted +reply screened, id the-reply`,
+		},
+		{transferred, `sat +screen +handed-off .*within the SLO of 1h`},
+		{transferred, called, `edge +detect +received +from sat`, `edge +detect +finished +delivered`},
+	} {
+		if !regexp.MustCompile(strings.Join(inOrder, `(?s:.*)`)).MatchString(timeline) {
+			t.Errorf("the timeline lacks one of %q, or has them out of order", inOrder)
+		}
 	}
 	contains(t, timeline, "call 2 took", "which misses the SLO of 1µs")
 	byEvent := decode[adminapi.Trace](t, ask(edge, t, "trace", "the-reply", "--json").want(t, 0).out)

@@ -67,8 +67,15 @@ func (s *Server) AwaitReplica(replica *Server) {
 	})
 }
 
+// FailOver kills a master, so that its replica takes over.
+func (s *Server) FailOver(replica *Server) {
+	s.tb.Helper()
+	replica.Do("config", "set", "cluster-replica-no-failover", "no")
+	s.Kill()
+}
+
 // StartSentinel starts a master, a replica, and a sentinel that fails over after
-// a second. The sentinel asks for sentinelPassword, unless that is empty.
+// six seconds. The sentinel asks for sentinelPassword, unless that is empty.
 func StartSentinel(tb testing.TB, sentinelPassword string) (master, replica, sentinel *Server) {
 	tb.Helper()
 	master = Start(tb, "--repl-diskless-sync-delay", "0")
@@ -98,18 +105,19 @@ sentinel failover-timeout %[1]s 10000
 }
 
 // StartCluster starts three masters that share the slots and, if replicated, a
-// replica for each that takes over after about a second.
+// replica for each that takes over about a second after FailOver.
 func StartCluster(tb testing.TB, replicated bool) (masters, replicas []*Server) {
 	tb.Helper()
 	var all []*Server
 	join := func() *Server {
-		var bus string
+		bus := FreePort(tb)
 		server := launch(tb, func(port string) []string {
-			bus = FreePort(tb)
 			return []string{
 				"--port", port, "--appendonly", "yes", "--save", "", "--repl-diskless-sync-delay", "0",
 				"--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-node-timeout", "1000",
 				"--cluster-replica-validity-factor", "0", "--repl-ping-replica-period", "1",
+				// On a busy machine a master can be silent for a second, which must not cost it its place.
+				"--cluster-replica-no-failover", "yes",
 			}
 		})
 		server.Do("cluster", "set-config-epoch", len(all)+1)
