@@ -140,6 +140,8 @@ type world struct {
 	silent, refusing  atomic.Bool
 	dials, generation atomic.Int64
 	toB, toA          journal
+	// unrecorded keeps a large transfer out of the journals, where it would cost more than the test.
+	unrecorded bool
 
 	mu       sync.Mutex
 	free     [2]time.Time
@@ -265,7 +267,10 @@ func (w *world) relay(direction int, from, to net.Conn, record *journal, reset f
 			pieces <- piece{due: time.Now().Add(w.latency)}
 			return
 		}
-		if _, _ = record.Write(data[:n]); direction == 0 && w.tamper != nil {
+		if !w.unrecorded {
+			_, _ = record.Write(data[:n])
+		}
+		if direction == 0 && w.tamper != nil {
 			w.tamper(data[:n])
 		}
 		if w.rate > 0 {

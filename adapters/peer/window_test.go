@@ -16,6 +16,7 @@ import (
 func inBothDirections(t *testing.T, test func(w *world, move func(data []byte, into io.Writer))) {
 	t.Run("push", func(t *testing.T) {
 		inWorld(t, func(w *world) {
+			w.unrecorded = true
 			test(w, func(data []byte, into io.Writer) {
 				w.service.receive = func(_ context.Context, stream peering.Stream) ([]byte, error) {
 					_, err := io.Copy(into, stream)
@@ -29,6 +30,7 @@ func inBothDirections(t *testing.T, test func(w *world, move func(data []byte, i
 	})
 	t.Run("pull", func(t *testing.T) {
 		inWorld(t, func(w *world) {
+			w.unrecorded = true
 			test(w, func(data []byte, into io.Writer) {
 				w.service.supply = func(_ context.Context, into io.Writer) error { return writeAll(into, data) }
 				if err := w.a.Pull(w.Context(), "b", "get", nil, into); err != nil {
@@ -121,6 +123,7 @@ func TestOneLateAnswerDoesNotPassForALongLink(t *testing.T) {
 
 func TestAPeerThatKnowsNoReceiptsIsNeitherSentAnyNorWaitedFor(t *testing.T) {
 	inBothDirections(t, func(w *world, move func([]byte, io.Writer)) {
+		w.unrecorded = false
 		w.tamper = func(piece []byte) {
 			if at := bytes.Index(piece, []byte(headerReceipts)); at >= 0 {
 				piece[at] = 'X'

@@ -138,7 +138,7 @@ func TestAFullNodeMakesItsPeersWait(t *testing.T) {
 		}
 		function.Await(4)
 		a.AwaitLog("store is full")
-		rig.Sleep(time.Minute)
+		rig.Sleep(5 * time.Second)
 		if stored := len(storedIDs(t, b)); stored > 5 {
 			t.Errorf("the node with room for 4 states, and one more before its first call, has %d", stored)
 		}

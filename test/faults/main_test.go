@@ -19,13 +19,19 @@ import (
 	"databelt.dev/databelt/test/internal/rig"
 )
 
-var seed = flag.Uint64("seed", 1, "the seed of the faults in the seeded tests")
+var (
+	seed = flag.Uint64("seed", 1, "the seed of the faults in the seeded tests")
+	// The race detector triples the cost of a loaded process, and it sees the same code in the nodes inside this one.
+	raceProcesses = flag.Bool("race-processes", false, "build the nodes that are processes with the race detector")
+)
 
 func TestMain(m *testing.M) {
 	// These tests mostly wait, so more of them than there are cores can run at once.
 	if err := flag.Set("test.parallel", "6"); err != nil {
 		panic(err)
 	}
+	flag.Parse()
+	rig.RaceInProcesses = *raceProcesses
 	rig.Main(m)
 }
 

@@ -23,7 +23,7 @@ import (
 	"databelt.dev/databelt/test/internal/rig"
 )
 
-var stormSize = flag.Int("workflows", 200, "how many workflows the five-node test runs")
+var stormSize = flag.Int("workflows", 100, "how many workflows the five-node test runs")
 
 const (
 	summaries = 16

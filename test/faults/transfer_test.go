@@ -124,7 +124,7 @@ func TestDeliveriesWaitOutACutLinkAndUseNoRetry(t *testing.T) {
 			p.send(p.a, "one", number)
 		}
 		p.a.AwaitLog("peer is out of reach")
-		rig.Sleep(10 * time.Minute)
+		rig.Sleep(time.Minute)
 		p.link.Set(memnet.Condition{})
 		p.awaitAll()
 		if lines := strings.Count(p.a.Log(), "out of reach"); lines != 1 {

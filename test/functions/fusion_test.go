@@ -18,6 +18,8 @@ import (
 	"pgregory.net/rapid"
 
 	"databelt.dev/databelt/functions/sdk"
+	"databelt.dev/databelt/internal/node"
+	"databelt.dev/databelt/internal/testkit/memstore"
 	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
@@ -145,9 +147,13 @@ func compareTrials(t *testing.T, w workflow) {
 	fused, unfused := &trial{workflow: w, name: "fused", end: end}, &trial{workflow: w, name: "unfused", end: end}
 	data := bytes.Repeat([]byte("x"), w.Size)
 	want := w.expect("first", 0, "red", data)
-	node := rig.Single(t, rig.Options{InProcess: true, Manifests: fused.manifests(t, "group") + unfused.manifests(t, "none")})
+	n := rig.Single(t, rig.Options{
+		InProcess: true, Manifests: fused.manifests(t, "group") + unfused.manifests(t, "none"),
+		// Syncing a folder would take most of the time.
+		Configure: func(_ *rig.Node, settings *node.Settings) { settings.Backend = memstore.New().Open() },
+	})
 	for _, tr := range []*trial{fused, unfused} {
-		post(t, node.URL+"/default/"+tr.name, values{"type": "t0", "id": "first", "colour": "red", "workflowid": tr.name}, data)
+		post(t, n.URL+"/default/"+tr.name, values{"type": "t0", "id": "first", "colour": "red", "workflowid": tr.name}, data)
 	}
 	testenv.Eventually(t, func() error {
 		for _, tr := range []*trial{fused, unfused} {
@@ -158,7 +164,8 @@ func compareTrials(t *testing.T, w workflow) {
 		return nil
 	})
 	// The node finishes its deliveries first, so that one too many would show.
-	node.Stop()
+	// Stop would also wait five seconds for any connection that a function has opened and not used.
+	n.Inside.Drain(t.Context())
 	for _, tr := range []*trial{fused, unfused} {
 		if got := tr.seen(); lines(got) != lines(want) {
 			t.Errorf("%s:\n%s\nwant:\n%s", tr.name, lines(got), lines(want))

@@ -212,10 +212,10 @@ func TestAJoinDoesNotTimeOutWhileItsTriggerIsPaused(t *testing.T) {
 	})
 }
 
-// moveWideJoin completes a join of 70 parts on node a, where its call fails, and then moves its Trigger to node b.
-func moveWideJoin(t *testing.T, data []byte, attributes ...string) (*rig.Cluster, *rig.Subscriber) {
+// moveWideJoin completes a join of many parts on node a, where its call fails, and then moves its Trigger to node b.
+func moveWideJoin(t *testing.T, parts int, data []byte, attributes ...string) (*rig.Cluster, *rig.Subscriber) {
 	var types []string
-	for i := range 70 {
+	for i := range parts {
 		types = append(types, fmt.Sprint("part", i))
 	}
 	failing := rig.Subscribe(t, func(w http.ResponseWriter, _ rig.Call) { w.WriteHeader(http.StatusServiceUnavailable) })
@@ -237,7 +237,7 @@ func TestAWideJoinOfSmallPayloadsCanMove(t *testing.T) {
 	t.Parallel()
 	rig.FakeClock(t, func(t *testing.T) {
 		data := rig.Payload(22, 64<<10)
-		_, subscriber := moveWideJoin(t, data)
+		_, subscriber := moveWideJoin(t, 70, data)
 		call := subscriber.Next()
 		parts, err := call.Group()
 		if err != nil || len(parts) != 70 || !bytes.Equal(parts["part7"].Data, data) || !bytes.Equal(call.Body, data) {
@@ -249,7 +249,8 @@ func TestAWideJoinOfSmallPayloadsCanMove(t *testing.T) {
 func TestAJoinWhoseAttributesAreTooLargeToMoveBecomesADeadLetter(t *testing.T) {
 	t.Parallel()
 	rig.FakeClock(t, func(t *testing.T) {
-		c, _ := moveWideJoin(t, nil, "note="+strings.Repeat("x", 62<<10))
+		// Each of these characters takes six bytes in the message, so a few parts are enough.
+		c, _ := moveWideJoin(t, 12, nil, "note="+strings.Repeat("<", 62<<10))
 		testenv.Eventually(t, func() error {
 			letters, err := c.Node("a").Inside.DeadLetters(t.Context(), "", 10)
 			if err != nil || len(letters) != 1 || !strings.Contains(letters[0].Reason, "too large to send to another node") {

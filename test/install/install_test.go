@@ -22,12 +22,26 @@ import (
 	"databelt.dev/databelt/internal/testkit/testenv"
 )
 
+// cloneFolder is the same from run to run unless it is in use, because the build cache knows a package by its folder.
+func cloneFolder(t *testing.T) string {
+	folder := filepath.Join(os.TempDir(), fmt.Sprint("databelt-clone-", os.Getuid()))
+	if os.Mkdir(folder, 0o700) != nil {
+		return t.TempDir()
+	}
+	return folder
+}
+
 // install returns the program. The clone is gone by then, so nothing can be read from it.
 func install(t *testing.T) string {
 	if _, err := os.Stat(filepath.Join(testenv.Root(), ".git")); err != nil {
 		testenv.Missing(t, "there is no repository to clone: %v", err)
 	}
-	clone, bin := t.TempDir(), t.TempDir()
+	clone, bin := cloneFolder(t), t.TempDir()
+	defer func() {
+		if err := os.RemoveAll(clone); err != nil {
+			t.Error(err)
+		}
+	}()
 	for _, args := range [][]string{
 		{testenv.Program(t, "git"), "clone", "--quiet", testenv.Root(), "."},
 		{"go", "install", "./cmd/databelt"},
@@ -37,9 +51,6 @@ func install(t *testing.T) string {
 		if output, err := command.CombinedOutput(); err != nil {
 			t.Fatalf("%s: %v\n%s", command, err, output)
 		}
-	}
-	if err := os.RemoveAll(clone); err != nil {
-		t.Fatal(err)
 	}
 	return filepath.Join(bin, "databelt")
 }

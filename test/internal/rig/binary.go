@@ -28,10 +28,14 @@ var (
 	built       = map[string]bool{}
 )
 
-// Binary returns the path of the databelt command, built with the race detector if the test is.
+// RaceInProcesses gives Binary the race detector. It is set if the test has it.
+// A suite that loads its nodes may clear it in TestMain.
+var RaceInProcesses = raceEnabled()
+
+// Binary returns the path of the databelt command.
 func Binary(tb testing.TB) string {
 	tb.Helper()
-	return Build(tb, "./cmd/databelt", fmt.Sprintf("-race=%t", raceEnabled()))
+	return Build(tb, "./cmd/databelt", fmt.Sprintf("-race=%t", RaceInProcesses))
 }
 
 // Build builds a command of this repository, once, and returns its path.
@@ -47,7 +51,8 @@ func Build(tb testing.TB, folder string, flags ...string) string {
 	}
 	path := filepath.Join(buildFolder, filepath.Base(folder))
 	if !built[folder] {
-		command := exec.Command("go", slices.Concat([]string{"build", "-o", path}, flags, []string{folder})...)
+		// "go run" keeps what it links in the build cache, where "go build" would link for each suite anew.
+		command := exec.Command("go", slices.Concat([]string{"run", "-exec", "cp"}, flags, []string{folder, path})...)
 		command.Dir = testenv.Root()
 		if output, err := command.CombinedOutput(); err != nil {
 			tb.Fatalf("building %s: %v\n%s", folder, err, output)

@@ -2,10 +2,11 @@ package rig
 
 import (
 	"bytes"
+	"crypto/aes"
+	"crypto/cipher"
 	"crypto/sha256"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net/http"
 	"strings"
 	"sync/atomic"
@@ -44,8 +45,15 @@ func Try(method, url string, header http.Header, body io.Reader) (Answer, error)
 		return Answer{}, err
 	}
 	defer response.Body.Close()
-	content, err := io.ReadAll(response.Body)
+	content, err := readAll(response.Body, response.ContentLength)
 	return Answer{response.StatusCode, response.Header, content}, err
+}
+
+// readAll allocates once if it knows the size. Under the race detector, growing a large buffer costs more than filling it.
+func readAll(body io.Reader, size int64) ([]byte, error) {
+	content := bytes.NewBuffer(make([]byte, 0, max(size, 0)+bytes.MinRead))
+	_, err := content.ReadFrom(body)
+	return content.Bytes(), err
 }
 
 // Do makes a request that must get an answer.
@@ -92,7 +100,10 @@ func (n *Node) Send(eventType string, data []byte, attributes ...string) {
 // Payload returns incompressible bytes that depend on the seed alone.
 func Payload(seed uint64, size int) []byte {
 	data := make([]byte, size)
-	_, _ = rand.NewChaCha8(sha256.Sum256(fmt.Append(nil, seed))).Read(data)
+	key := sha256.Sum256(fmt.Append(nil, seed))
+	// The cipher is in assembly, so the race detector does not slow it. It takes any key of this size.
+	block, _ := aes.NewCipher(key[:])
+	cipher.NewCTR(block, key[:aes.BlockSize]).XORKeyStream(data, data)
 	return data
 }
 

@@ -96,7 +96,7 @@ type Subscriber struct {
 func Subscribe(tb testing.TB, handle func(http.ResponseWriter, Call)) *Subscriber {
 	s := &Subscriber{tb: tb}
 	s.URL = Serve(tb, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		body, err := io.ReadAll(r.Body)
+		body, err := readAll(r.Body, r.ContentLength)
 		if err != nil {
 			panic(http.ErrAbortHandler)
 		}
