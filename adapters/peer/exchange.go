@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"time"
 
 	"databelt.dev/databelt/internal/peering"
@@ -96,10 +97,8 @@ func checkSize(what string, message []byte) error {
 	return nil
 }
 
-// unreachable keeps only the text of the cause: a time-out or an end of file
-// on the way must not pass for the caller's own.
 func unreachable(node string, cause error) error {
-	return fmt.Errorf("%w: %s: %s", peering.ErrUnreachable, node, cause.Error())
+	return &peering.UnreachableError{Node: node, Cause: cause.Error()}
 }
 
 // open begins an attempt by sending the request.
@@ -158,7 +157,7 @@ func (x *exchange) timeRoundTrip(first frame) {
 
 // conclude turns the last frame, or the lack of it, into the caller's result.
 func (x *exchange) conclude(last frame, err error) ([]byte, error) {
-	if err == nil && (last.kind != kindAnswer && last.kind != kindFailure || len(last.body) < reportSize) {
+	if err == nil && (!last.kind.isLast() || len(last.body) < reportSize) {
 		err = errProtocol
 	}
 	if err != nil {
@@ -175,8 +174,13 @@ func (x *exchange) conclude(last frame, err error) ([]byte, error) {
 		x.close()
 	}
 	x.transport.reached(x.remote)
-	if last.kind == kindFailure {
-		return nil, &peering.RemoteError{Node: x.remote.name, Message: string(last.body[reportSize:])}
+	switch last.kind {
+	case kindFailure:
+		message := string(last.body[reportSize:])
+		return nil, &peering.RemoteError{Node: x.remote.name, Message: message, Code: peering.CodeOfText(message)}
+	case kindCodedFailure:
+		code, message, _ := strings.Cut(string(last.body[reportSize:]), " ")
+		return nil, &peering.RemoteError{Node: x.remote.name, Message: message, Code: peering.Code(code)}
 	}
 	return last.body[reportSize:], nil
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/state"
 )
 
 func TestEveryExchangeTakesOneRoundTripAndKeepsItsConnection(t *testing.T) {
@@ -73,7 +74,7 @@ func TestEachWriteIsSentAtOnce(t *testing.T) {
 
 func TestServerErrorsAreRemoteErrors(t *testing.T) {
 	inWorld(t, func(w *world) {
-		full := errors.New("store is full")
+		full := state.ErrFull
 		w.service.answer = func(context.Context, []byte) ([]byte, error) { return nil, full }
 		w.service.receive = func(context.Context, peering.Stream) ([]byte, error) { return nil, full }
 		w.service.supply = func(_ context.Context, into io.Writer) error {
@@ -84,12 +85,24 @@ func TestServerErrorsAreRemoteErrors(t *testing.T) {
 		_, pushErr := w.a.Push(w.Context(), "b", "op", nil, sending(noise(8<<20)))
 		for _, err := range []error{callErr, pushErr, w.a.Pull(w.Context(), "b", "op", nil, &part)} {
 			var remote *peering.RemoteError
-			if !errors.As(err, &remote) || *remote != (peering.RemoteError{Node: "b", Message: "store is full"}) {
+			if !errors.As(err, &remote) || *remote != (peering.RemoteError{Node: "b", Message: "store is full", Code: peering.CodeFull}) {
 				w.Errorf("got %v", err)
 			}
 		}
 		if part.String() != "part" || !w.a.Up("b") {
 			w.Errorf("pulled %q, up %t", part.String(), w.a.Up("b"))
+		}
+	})
+}
+
+func TestAnErrorThatOnlyQuotesAnotherHasNoCode(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.service.answer = func(context.Context, []byte) ([]byte, error) {
+			return nil, &peering.RemoteError{Node: "c", Message: "store is full", Code: peering.CodeFull}
+		}
+		_, err := w.a.Call(w.Context(), "b", "op", nil)
+		if !peering.HasCode(err, "") || err.Error() != "node b: node c: store is full" {
+			w.Errorf("got %#v", err)
 		}
 	})
 }

@@ -51,10 +51,14 @@ const (
 	// kindReceipt tells how much data its sender has taken. A callee sends them if
 	// the hello came with headerReceipts, and a caller once it has had one.
 	kindReceipt
+	// kindCodedFailure takes the place of kindFailure if the hello came with
+	// headerCodes. Its text starts with the code, which may be empty, and a space.
+	kindCodedFailure
 )
 
 func (k kind) isRequest() bool { return k >= kindCall && k <= kindProbe }
 func (k kind) isBulk() bool    { return k == kindPush || k == kindPull }
+func (k kind) isLast() bool    { return k == kindAnswer || k == kindFailure || k == kindCodedFailure }
 func (k kind) isData() bool    { return k == kindData || k == kindCompressed }
 
 var (
@@ -101,7 +105,7 @@ func parseHeader(header []byte) (kind, int, error) {
 		return 0, 0, errDamaged
 	}
 	k, size := kind(header[0]), binary.BigEndian.Uint32(header[1:])
-	if k < kindCall || k > kindReceipt || size > maxControl || k.isData() && size > maxData {
+	if k < kindCall || k > kindCodedFailure || size > maxControl || k.isData() && size > maxData {
 		return 0, 0, errProtocol
 	}
 	return k, int(size), nil

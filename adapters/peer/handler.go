@@ -74,7 +74,7 @@ func (t *Transport) accept(response http.ResponseWriter, request *http.Request, 
 	w.wantsReceipts.Store(request.Header.Get(headerReceipts) != "")
 	w.start(calleeIdle, func() error { return nil })
 	defer w.fail(errFinished)
-	for serve(w, server) == nil {
+	for serve(w, server, request.Header.Get(headerCodes) != "") == nil {
 		w.end()
 	}
 }
@@ -91,7 +91,7 @@ func exempt(conn net.Conn) net.Conn {
 }
 
 // serve answers one request. An error means that the wire is of no more use.
-func serve(w *wire, server peering.Server) error {
+func serve(w *wire, server peering.Server, withCodes bool) error {
 	request, err := w.next()
 	if err != nil {
 		return err
@@ -134,17 +134,20 @@ func serve(w *wire, server peering.Server) error {
 		// What the Server made of being cut off is not an answer.
 		return context.Cause(w.ctx)
 	}
-	if err := reply(w, time.Since(began), answer, err); err != nil || in == nil {
+	if err := reply(w, time.Since(began), answer, err, withCodes); err != nil || in == nil {
 		return err
 	}
 	return in.drain()
 }
 
-func reply(w *wire, worked time.Duration, answer []byte, failure error) error {
+func reply(w *wire, worked time.Duration, answer []byte, failure error, withCodes bool) error {
 	report := binary.BigEndian.AppendUint64(make([]byte, 0, reportSize+len(answer)), uint64(worked))
 	report = binary.BigEndian.AppendUint64(report, w.remote.meter.incomingRate())
 	if failure == nil {
 		failure = checkSize("an answer", answer)
+	}
+	if failure != nil && withCodes {
+		return w.send(kindCodedFailure, fmt.Appendf(report, "%s %.4096s", peering.CodeOf(failure), failure.Error()))
 	}
 	if failure != nil {
 		return w.send(kindFailure, fmt.Appendf(report, "%.4096s", failure.Error()))

@@ -20,6 +20,8 @@ const (
 	headerProof = "Databelt-Proof"
 	// headerReceipts says that the caller knows kindReceipt.
 	headerReceipts = "Databelt-Receipts"
+	// headerCodes says that the caller knows kindCodedFailure.
+	headerCodes = "Databelt-Error-Codes"
 )
 
 // clock is the wall clock at the start plus the time since, so that it never
@@ -65,6 +67,7 @@ func (h hello) header(secret string) http.Header {
 		headerHello:    {fields.Encode()},
 		headerProof:    {h.proof(secret, "hello")},
 		headerReceipts: {"1"},
+		headerCodes:    {"1"},
 	}
 }
 

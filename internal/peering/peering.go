@@ -5,26 +5,11 @@ package peering
 
 import (
 	"context"
-	"errors"
 	"io"
 )
 
 // MaxMessage is the most bytes in a message, an answer or a trailer.
 const MaxMessage = 4 << 20
-
-// ErrUnreachable is wrapped by every error that says that the peer, or the way
-// to it, failed. The peer may or may not have acted.
-var ErrUnreachable = errors.New("node is out of reach")
-
-// ErrTooLarge is wrapped by the error for a message past MaxMessage, which was not sent.
-var ErrTooLarge = errors.New("too large to send to another node")
-
-// RemoteError is an error that the peer's Server returned.
-type RemoteError struct {
-	Node, Message string
-}
-
-func (e *RemoteError) Error() string { return "node " + e.Node + ": " + e.Message }
 
 // Client reaches other nodes by their names in the topology, and no one else.
 // Calls have no deadline of their own: they fail when nothing moves.
