@@ -18,6 +18,7 @@ import (
 	"databelt.dev/databelt/internal/history"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/redact"
+	"databelt.dev/databelt/internal/rpc"
 	"databelt.dev/databelt/internal/usage"
 	"databelt.dev/databelt/placement"
 )
@@ -33,8 +34,8 @@ type Config struct {
 	Peers     peering.Client
 	Snapshot  func() *placement.Snapshot
 	History   *history.History
-	// Usage counts what the node holds.
-	Usage   *usage.Cache
+	// Census counts what the node holds.
+	Census  *usage.Cache
 	Metrics http.Handler
 	// Token, if set, must come with every request for data. If not, only requests
 	// for a loopback host are served.
@@ -45,6 +46,7 @@ type Config struct {
 type Server struct {
 	config   Config
 	routes   *http.ServeMux
+	ops      rpc.Mux
 	overview shared[overview]
 	network  shared[network]
 	steps    stepCache
@@ -53,6 +55,7 @@ type Server struct {
 // New returns a Server, which runs nothing between requests.
 func New(config Config) *Server {
 	s := &Server{config: config, routes: http.NewServeMux()}
+	s.registerOps()
 	s.routes.HandleFunc("GET /{$}", servePage)
 	s.routes.HandleFunc("GET /page/{file}", servePage)
 	s.routes.Handle("GET /metrics", s.guarded(config.Metrics))

@@ -2,7 +2,6 @@ package admin
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -13,20 +12,23 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"databelt.dev/databelt/internal/adminapi"
+	"databelt.dev/databelt/internal/history"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/redact"
+	"databelt.dev/databelt/internal/routes"
+	"databelt.dev/databelt/internal/rpc"
 )
 
-// What nodes ask of each other. Nodes of different releases meet, so an op's
-// messages only ever gain fields.
+const opPrefix = "admin-"
+
+// What the admin sides of nodes ask of each other.
 const (
-	opPrefix      = "admin-"
-	opRecord      = opPrefix + "record"
-	opStates      = opPrefix + "states"
-	opDeadLetters = opPrefix + "dead-letters"
-	opSettle      = opPrefix + "settle"
-	opStatus      = opPrefix + "status"
-	opTallies     = opPrefix + "tallies"
+	opRecord      rpc.Op[recordRequest, recordAnswer]            = opPrefix + "record"
+	opStates      rpc.Op[listRequest, part[adminapi.State]]      = opPrefix + "states"
+	opDeadLetters rpc.Op[listRequest, part[adminapi.DeadLetter]] = opPrefix + "dead-letters"
+	opSettle      rpc.Op[settleRequest, settleAnswer]            = opPrefix + "settle"
+	opStatus      rpc.Op[struct{}, status]                       = opPrefix + "status"
+	opTallies     rpc.Op[[]string, map[string]history.Tally]     = opPrefix + "tallies"
 )
 
 const (
@@ -46,50 +48,25 @@ type peerServer struct {
 
 func (p peerServer) Answer(ctx context.Context, from, op string, message []byte) ([]byte, error) {
 	if strings.HasPrefix(op, opPrefix) {
-		return p.admin.answer(ctx, op, message)
+		return p.admin.ops.Answer(ctx, from, op, message)
 	}
 	return p.Server.Answer(ctx, from, op, message)
 }
 
-func (s *Server) answer(ctx context.Context, op string, message []byte) ([]byte, error) {
-	switch op {
-	case opRecord:
-		return serveOp(ctx, message, s.ownRecord)
-	case opStates:
-		return serveOp(ctx, message, s.ownStates)
-	case opDeadLetters:
-		return serveOp(ctx, message, s.ownDeadLetters)
-	case opSettle:
-		return serveOp(ctx, message, s.settleOwn)
-	case opStatus:
-		return serveOp(ctx, message, s.ownStatus)
-	case opTallies:
-		return serveOp(ctx, message, s.ownTallies)
-	}
-	return nil, fmt.Errorf("this release does not know the request %q", op)
-}
-
-func serveOp[Request, Answer any](ctx context.Context, message []byte, serve func(context.Context, Request) (Answer, error)) ([]byte, error) {
-	var request Request
-	if err := json.Unmarshal(message, &request); err != nil {
-		return nil, err
-	}
-	answer, err := serve(ctx, request)
-	if err != nil {
-		return nil, err
-	}
-	return json.Marshal(answer)
+func (s *Server) registerOps() {
+	opRecord.Serve(&s.ops, s.ownRecord)
+	opStates.Serve(&s.ops, s.ownStates)
+	opDeadLetters.Serve(&s.ops, s.ownDeadLetters)
+	opSettle.Serve(&s.ops, s.settleOwn)
+	opStatus.Serve(&s.ops, s.ownStatus)
+	opTallies.Serve(&s.ops, s.ownTallies)
 }
 
 // hosts returns the nodes that run Databelt, in the topology's order.
 func (s *Server) hosts() []string {
 	var hosts []string
 	if document := s.config.Node.Routes(); document != nil {
-		for _, n := range document.Topology.Nodes {
-			if n.Address != "" {
-				hosts = append(hosts, n.Name)
-			}
-		}
+		hosts = routes.Hosts(document.Topology)
 	}
 	if !slices.Contains(hosts, s.config.Name) {
 		hosts = append(hosts, s.config.Name)
@@ -98,27 +75,22 @@ func (s *Server) hosts() []string {
 }
 
 // ask puts a request to one node, which may be this one.
-func (s *Server) ask(ctx context.Context, host, op string, wait time.Duration, request, answer any) error {
-	message, err := json.Marshal(request)
-	if err != nil {
-		return err
-	}
+func ask[Request, Answer any](ctx context.Context, s *Server, host string, op rpc.Op[Request, Answer], wait time.Duration, request Request) (Answer, error) {
 	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
-	switch {
-	case host == s.config.Name:
-		message, err = s.answer(ctx, op, message)
-	case s.config.Peers.Up(host):
-		message, err = s.config.Peers.Call(ctx, host, op, message)
-	default:
-		err = errors.New("it is down, or no link leads to it")
-	}
+	answer, err := op.Via(request, func(message []byte) ([]byte, error) {
+		switch {
+		case host == s.config.Name:
+			return s.ops.Answer(ctx, host, string(op), message)
+		case s.config.Peers.Up(host):
+			return s.config.Peers.Call(ctx, host, string(op), message)
+		}
+		return nil, errors.New("it is down, or no link leads to it")
+	})
 	if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
-		return fmt.Errorf("no answer within %s", wait)
-	} else if err != nil {
-		return err
+		err = fmt.Errorf("no answer within %s", wait)
 	}
-	return json.Unmarshal(message, answer)
+	return answer, err
 }
 
 // each runs work for several nodes at once, and returns those for which it failed.
@@ -143,9 +115,14 @@ func each(hosts []string, work func(i int, host string) error) []adminapi.Unreac
 }
 
 // gather puts one request to several nodes. The answer of one that fails is left zero.
-func gather[Answer any](ctx context.Context, s *Server, hosts []string, op string, wait time.Duration, request any) ([]Answer, []adminapi.Unreachable) {
+func gather[Request, Answer any](
+	ctx context.Context, s *Server, hosts []string, op rpc.Op[Request, Answer], wait time.Duration, request Request,
+) ([]Answer, []adminapi.Unreachable) {
 	answers := make([]Answer, len(hosts))
-	return answers, each(hosts, func(i int, host string) error { return s.ask(ctx, host, op, wait, request, &answers[i]) })
+	return answers, each(hosts, func(i int, host string) (err error) {
+		answers[i], err = ask(ctx, s, host, op, wait, request)
+		return err
+	})
 }
 
 // without returns the hosts that are worth a second request.

@@ -78,12 +78,12 @@ func (s *Server) serveStates(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	parts, unreachable := gather[part[adminapi.State]](r.Context(), s, hosts, opStates, patience, request)
+	parts, unreachable := gather(r.Context(), s, hosts, opStates, patience, request)
 	states, next := merge(parts, request.size(), func(s adminapi.State) string { return s.ID })
 	return adminapi.States{States: states, Paging: adminapi.Paging{Next: next, Unreachable: unreachable}}, nil
 }
 
-func (s *Server) ownStates(ctx context.Context, request listRequest) (own part[adminapi.State], err error) {
+func (s *Server) ownStates(ctx context.Context, _ string, request listRequest) (own part[adminapi.State], err error) {
 	states, err := s.config.Node.States(ctx, request.After, request.size())
 	for _, state := range states {
 		if more := len(state.WaitingFor) - maxReasons; more > 0 {
@@ -112,7 +112,7 @@ func (s *Server) serveDeadLetters(r *http.Request) (any, error) {
 }
 
 func (s *Server) deadLetters(ctx context.Context, hosts []string, request listRequest) adminapi.DeadLetters {
-	parts, unreachable := gather[part[adminapi.DeadLetter]](ctx, s, hosts, opDeadLetters, patience, request)
+	parts, unreachable := gather(ctx, s, hosts, opDeadLetters, patience, request)
 	letters, next := merge(parts, request.size(), func(d adminapi.DeadLetter) string { return d.ID })
 	return adminapi.DeadLetters{DeadLetters: letters, Paging: adminapi.Paging{Next: next, Unreachable: unreachable}}
 }
@@ -136,7 +136,7 @@ func (s *Server) resolve(which adminapi.Selection) (adminapi.Selection, error) {
 	return which, nil
 }
 
-func (s *Server) ownDeadLetters(ctx context.Context, request listRequest) (own part[adminapi.DeadLetter], err error) {
+func (s *Server) ownDeadLetters(ctx context.Context, _ string, request listRequest) (own part[adminapi.DeadLetter], err error) {
 	own.Next = request.After
 	for scanned := 0; scanned < maxScanned; scanned += maxPage {
 		letters, err := s.config.Node.DeadLetters(ctx, own.Next, maxPage)

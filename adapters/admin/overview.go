@@ -73,11 +73,11 @@ type status struct {
 	Flights  []flight           `json:"flights,omitempty"`
 }
 
-func (s *Server) ownStatus(ctx context.Context, _ struct{}) (status, error) {
+func (s *Server) ownStatus(ctx context.Context, _ string, _ struct{}) (status, error) {
 	own := status{Runtimes: s.config.Node.Runtimes(), Recent: s.config.History.Recent(maxRuns)}
 	var err error
 	if err = s.config.Node.Ready(); err == nil {
-		own.Holdings, err = s.config.Usage.Take(ctx)
+		own.Holdings, err = s.config.Census.Take(ctx)
 	}
 	if err != nil {
 		own.Problem = redact.Secrets(err.Error())
@@ -92,7 +92,7 @@ func (s *Server) ownStatus(ctx context.Context, _ struct{}) (status, error) {
 	return own, nil
 }
 
-func (s *Server) ownTallies(_ context.Context, workflows []string) (map[string]history.Tally, error) {
+func (s *Server) ownTallies(_ context.Context, _ string, workflows []string) (map[string]history.Tally, error) {
 	tallies := map[string]history.Tally{}
 	found := s.config.History.Workflows(workflows[:min(len(workflows), maxRuns)], maxEntries)
 	for workflow, entries := range found {
@@ -110,7 +110,7 @@ func (s *Server) serveOverview(r *http.Request) (any, error) {
 
 func (s *Server) survey(ctx context.Context) overview {
 	hosts := s.hosts()
-	statuses, unreachable := gather[status](ctx, s, hosts, opStatus, pagePatience, struct{}{})
+	statuses, unreachable := gather(ctx, s, hosts, opStatus, pagePatience, struct{}{})
 	problems := map[string]string{}
 	for _, u := range unreachable {
 		problems[u.Node] = u.Reason
@@ -173,7 +173,7 @@ func (s *Server) runs(ctx context.Context, hosts []string, recent []history.Sigh
 	for _, sighting := range recent {
 		workflows = append(workflows, sighting.Workflow)
 	}
-	answers, _ := gather[map[string]history.Tally](ctx, s, hosts, opTallies, pagePatience, workflows)
+	answers, _ := gather(ctx, s, hosts, opTallies, pagePatience, workflows)
 	for _, workflow := range workflows {
 		run := adminapi.Run{Workflow: workflow}
 		for _, tallies := range answers {

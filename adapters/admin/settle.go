@@ -66,8 +66,8 @@ func (s *Server) serveSettle(r *http.Request) (any, error) {
 	settled.Unreachable = each(s.hosts(), func(_ int, host string) error {
 		request := settleRequest{Drop: path.Base(r.URL.Path) == "drop", IDs: which.IDs, Trigger: which.Trigger}
 		for {
-			var answer settleAnswer
-			if err := s.ask(r.Context(), host, opSettle, settlePatience, request, &answer); err != nil {
+			answer, err := ask(r.Context(), s, host, opSettle, settlePatience, request)
+			if err != nil {
 				return err
 			}
 			mu.Lock()
@@ -85,13 +85,13 @@ func (s *Server) serveSettle(r *http.Request) (any, error) {
 	return settled, nil
 }
 
-func (s *Server) settleOwn(ctx context.Context, request settleRequest) (settleAnswer, error) {
+func (s *Server) settleOwn(ctx context.Context, _ string, request settleRequest) (settleAnswer, error) {
 	answer, ids := settleAnswer{Before: request.Before}, request.IDs
 	if answer.Before.IsZero() {
 		answer.Before = time.Now()
 	}
 	if len(ids) == 0 {
-		batch, err := s.ownDeadLetters(ctx, listRequest{After: request.After, Limit: maxPage, Trigger: request.Trigger})
+		batch, err := s.ownDeadLetters(ctx, s.config.Name, listRequest{After: request.After, Limit: maxPage, Trigger: request.Trigger})
 		if err != nil {
 			return answer, err
 		}
@@ -135,7 +135,7 @@ func (s *Server) settleOwn(ctx context.Context, request settleRequest) (settleAn
 	if err := settling.Wait(); err != nil {
 		answer.Failure = err.Error()
 	}
-	s.config.Usage.Expire()
+	s.config.Census.Expire()
 	return answer, nil
 }
 

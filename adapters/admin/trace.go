@@ -44,7 +44,7 @@ func (s *Server) serveTrace(r *http.Request) (any, error) {
 	if id == "" {
 		return nil, refuse(http.StatusBadRequest, "give a workflow id or an event id")
 	}
-	answers, unreachable := gather[recordAnswer](ctx, s, hosts, opRecord, patience, recordRequest{id, id})
+	answers, unreachable := gather(ctx, s, hosts, opRecord, patience, recordRequest{id, id})
 	if trace := assemble(id, hosts, answers, unreachable); len(trace.Entries) > 0 {
 		return trace, nil
 	}
@@ -57,7 +57,7 @@ func (s *Server) serveTrace(r *http.Request) (any, error) {
 		return s.traceDeadLetters(ctx, id, hosts, unreachable)
 	}
 	workflow := sightings[0].Workflow
-	answers, lost := gather[recordAnswer](ctx, s, hosts, opRecord, patience, recordRequest{workflow, id})
+	answers, lost := gather(ctx, s, hosts, opRecord, patience, recordRequest{workflow, id})
 	trace := assemble(workflow, hosts, answers, append(unreachable, lost...))
 	trace.Event = id
 	for _, older := range sightings[1:] {
@@ -123,7 +123,7 @@ func (s *Server) traceDeadLetters(ctx context.Context, id string, hosts []string
 	return trace, nil
 }
 
-func (s *Server) ownRecord(_ context.Context, request recordRequest) (recordAnswer, error) {
+func (s *Server) ownRecord(_ context.Context, _ string, request recordRequest) (recordAnswer, error) {
 	record := s.config.History
 	entries, cut := record.Workflow(request.Workflow, request.Event, maxEntries)
 	answer := recordAnswer{Since: record.Since(), Cut: cut}

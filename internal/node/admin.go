@@ -74,7 +74,7 @@ func (n *Node) serveAdmin(secure *tls.Config) error {
 	n.metrics.Watch(holdings)
 	n.admin = admin.New(admin.Config{
 		Name: n.Name, URL: redact.Secrets(settings.PublicURL), Node: n.Node, Peers: n.transport, Snapshot: n.network.snapshot,
-		History: n.history, Usage: holdings, Metrics: n.metrics.Handler(), Token: settings.AdminToken,
+		History: n.history, Census: holdings, Metrics: n.metrics.Handler(), Token: settings.AdminToken,
 	})
 	if settings.AdminListen == "" {
 		return nil

@@ -78,3 +78,14 @@ type Delivery struct {
 	Structured     bool         `json:"structured,omitempty"`
 	DeadLetterSink *Destination `json:"deadLetterSink,omitempty"`
 }
+
+// Hosts returns the names of the nodes of a topology that run Databelt.
+func Hosts(topology placement.Topology) []string {
+	var hosts []string
+	for _, n := range topology.Nodes {
+		if n.Address != "" {
+			hosts = append(hosts, n.Name)
+		}
+	}
+	return hosts
+}

@@ -12,15 +12,21 @@ import (
 
 const controllerPackage = "databelt.dev/databelt/adapters/kubernetes"
 
-// The release's package comments say that the Go names of these take internal types
-// and are not for others to rely on. Their routes and metrics are checked by use.
-var disclaimed = []string{"databelt.dev/databelt/adapters/admin", "databelt.dev/databelt/adapters/telemetry"}
+// renamed has the internal types that exported signatures mention and that have
+// another name now. No program outside this module could ever spell those names.
+var renamed = strings.NewReplacer("internal/note.", "internal/activity.", "internal/census.Census", "internal/usage.Cache")
+
+func onlyRenames(change string) bool {
+	_, types, _ := strings.Cut(change, ": changed from ")
+	before, after, isChange := strings.Cut(types, " to ")
+	return isChange && before != after && renamed.Replace(before) == after
+}
 
 func TestTheExportedAPIIsKept(t *testing.T) {
 	t.Parallel()
 	listed := run(t, releasedSource(t), "go", "list", "-find", "-f", `{{if and .GoFiles (ne .Name "main")}}{{.ImportPath}}{{end}}`, "./...")
 	packages := slices.DeleteFunc(strings.Fields(string(listed)), func(path string) bool {
-		return path == controllerPackage || slices.Contains(disclaimed, path) || strings.Contains(path+"/", "/internal/")
+		return path == controllerPackage || strings.Contains(path+"/", "/internal/")
 	})
 	if !slices.Contains(packages, "databelt.dev/databelt/functions/sdk") {
 		t.Fatalf("the release's packages are %q", packages)
@@ -44,6 +50,8 @@ func wantAPIKept(t *testing.T, path string) {
 	released := filepath.Join(t.TempDir(), "api")
 	run(t, releasedSource(t), apidiff, "-w", released, path)
 	for change := range strings.Lines(string(run(t, testenv.Root(), apidiff, "-incompatible", released, path))) {
-		t.Errorf("%s %s", path, strings.TrimSpace(change))
+		if change = strings.TrimSpace(change); !onlyRenames(change) {
+			t.Errorf("%s %s", path, change)
+		}
 	}
 }
