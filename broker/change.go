@@ -85,8 +85,8 @@ func (c *change) finish(job lane.Job) {
 
 // unguard lets the node that keeps a replica of the delivery drop it.
 func (c *change) unguard(d *record.Delivery) {
-	if d.Guard != "" {
-		c.delete(record.Guards, d.Guard)
+	if d.ReplicaID != "" {
+		c.delete(record.Replicated, d.ReplicaID)
 	}
 	for _, part := range d.Parts {
 		c.unguard(part)

@@ -41,7 +41,7 @@ func (c *change) keepDeadLetter(r *route, d *record.Delivery) []activity.Note {
 	now := time.Now()
 	id := fmt.Sprintf("%011x%s", now.UnixMilli(), newID()[:9])
 	c.unguard(d)
-	d.Guard = ""
+	d.ReplicaID = ""
 	c.describeHolds(d, "dead letter "+id+" of")
 	letter := record.DeadLetter{Delivery: d, At: now, Until: now.Add(r.Options.Retention)}
 	c.put(record.DeadLetters, id, record.JSON(letter))

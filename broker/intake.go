@@ -330,8 +330,8 @@ func (in *intake) queueDelivery(c *change, s *staged, p pendingDelivery, notes [
 		notes = append(notes, about(d, activity.Note{Kind: activity.Elected, Peer: e.target, Detail: e.reason, Took: e.handoff}))
 	}
 	if r.Options.Replicated {
-		d.Guard, in.run = newID(), in.storeRun()
-		c.put(record.Guards, d.Guard, nil)
+		d.ReplicaID, in.run = newID(), in.storeRun()
+		c.put(record.Replicated, d.ReplicaID, nil)
 		in.expectReplica(d)
 		in.guarded = append(in.guarded, in.forPeer(d))
 	}

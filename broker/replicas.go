@@ -68,7 +68,7 @@ func (in *intake) expectReplica(d *record.Delivery) {
 func (n *node) keepGuarded(d *record.Delivery) (done func()) {
 	var all pins
 	for _, part := range d.Events() {
-		if guard := part.Guard; guard != "" {
+		if guard := part.ReplicaID; guard != "" {
 			n.replying.Store(guard, true)
 			all.add(func() { n.replying.Delete(guard) })
 		}
@@ -150,7 +150,7 @@ func (n *node) keepReplica(ctx context.Context, from string, offer replicaOffer)
 	if err != nil || len(missing) > 0 {
 		return handOverAnswer{Missing: missing}, err
 	}
-	existing, unlock, err := n.lockReplica(ctx, d.Guard)
+	existing, unlock, err := n.lockReplica(ctx, d.ReplicaID)
 	if err != nil {
 		return handOverAnswer{}, err
 	}
@@ -167,8 +167,8 @@ func (n *node) addReplica(c *change, replica record.Replica) {
 	d := replica.Delivery
 	replica.Since = time.Now()
 	c.take(d, "the loss of node "+replica.Owner+", as a replica for")
-	c.put(record.Replicas, d.Guard, record.JSON(replica))
-	c.setTimer(replicaTimers, timer{due: nextCheck(replica.Since, n.Takeover/4), subject: d.Guard})
+	c.put(record.Replicas, d.ReplicaID, record.JSON(replica))
+	c.setTimer(replicaTimers, timer{due: nextCheck(replica.Since, n.Takeover/4), subject: d.ReplicaID})
 }
 
 // lockReplica reads a replica, or nil, which is the caller's until unlock.
@@ -187,7 +187,7 @@ func (n *node) lockReplica(ctx context.Context, guard string) (replica *record.R
 
 func (c *change) dropReplica(replica *record.Replica) {
 	if replica != nil {
-		c.delete(record.Replicas, replica.Delivery.Guard)
+		c.delete(record.Replicas, replica.Delivery.ReplicaID)
 		c.release(replica.Delivery)
 	}
 }
@@ -195,7 +195,7 @@ func (c *change) dropReplica(replica *record.Replica) {
 func (n *node) answerGuarded(ctx context.Context, _ string, guards []string) (guardedAnswer, error) {
 	answer := guardedAnswer{Pending: make([]bool, len(guards)), Run: n.storeRun()}
 	for i, guard := range guards {
-		_, stored, err := n.queue.Get(ctx, record.Guards, guard)
+		_, stored, err := n.queue.Get(ctx, record.Replicated, guard)
 		if err != nil {
 			return answer, err
 		}
@@ -292,8 +292,8 @@ func (n *node) needsOwner(replica *record.Replica) bool {
 
 func (n *node) promote(c *change, replica *record.Replica) {
 	d := replica.Delivery
-	c.delete(record.Replicas, d.Guard)
-	d.Guard, d.Routes, d.Started = "", "", replica.Since
+	c.delete(record.Replicas, d.ReplicaID)
+	d.ReplicaID, d.Routes, d.Started = "", "", replica.Since
 	if n.throttle.allows("takeover " + replica.Owner) {
 		n.Log.Warn("taking over the deliveries of a node that is silent or has lost its store", "owner", replica.Owner)
 	}

@@ -19,15 +19,15 @@ type handOver struct {
 	Delivery *record.Delivery `json:"delivery"`
 	// Age stands in for Delivery.Started, since the two clocks may differ.
 	Age time.Duration `json:"age"`
-	// Guard, if set, names the replica that the sender will keep of the delivery.
-	Guard string `json:"guard,omitempty"`
+	// ReplicaID, if set, names the replica that the sender will keep of the delivery.
+	ReplicaID string `json:"guard,omitempty"`
 }
 
 type handOverAnswer struct {
 	// Missing lists the states that the node was to hold and lacks. If there are
 	// any, it has not taken the delivery.
 	Missing []string `json:"missing,omitempty"`
-	// Run is the run of the store that took a delivery with a Guard.
+	// Run is the run of the store that took a delivery with a ReplicaID.
 	Run string `json:"run,omitempty"`
 }
 
@@ -78,7 +78,7 @@ func (n *node) send(ctx context.Context, t *table, r *route, job lane.Job) (err 
 		guard = newID()
 	}
 	var answer handOverAnswer
-	if err := n.ask(ctx, next, op, handOver{Delivery: handed, Age: age, Guard: guard}, &answer); errors.Is(err, peering.ErrTooLarge) {
+	if err := n.ask(ctx, next, op, handOver{Delivery: handed, Age: age, ReplicaID: guard}, &answer); errors.Is(err, peering.ErrTooLarge) {
 		// Only the attributes of a wide join come to this, and waiting would not help.
 		return n.giveUp(r, job, unsent(r, d, err.Error()))
 	} else if err != nil {
@@ -97,7 +97,7 @@ func (n *node) send(ctx context.Context, t *table, r *route, job lane.Job) (err 
 	c.unguard(d)
 	if answer.Run != "" {
 		kept := n.forPeer(d)
-		kept.Guard = guard
+		kept.ReplicaID = guard
 		n.addReplica(&c, record.Replica{Delivery: kept, Owner: next, Run: answer.Run})
 	}
 	theirs := handed.Events()
@@ -197,7 +197,7 @@ func (n *node) takeInto(ctx context.Context, s stage, from string, message handO
 	if err != nil {
 		return handOverAnswer{}, err
 	}
-	missing, unpin, err := n.pinStates(ctx, d, func(ref *record.Ref) bool { return ref.Node == n.Name || message.Guard != "" })
+	missing, unpin, err := n.pinStates(ctx, d, func(ref *record.Ref) bool { return ref.Node == n.Name || message.ReplicaID != "" })
 	defer unpin()
 	if err != nil {
 		return handOverAnswer{}, err
@@ -214,9 +214,9 @@ func (n *node) takeInto(ctx context.Context, s stage, from string, message handO
 	}
 
 	c := change{freeing: d.Reply || d.State != nil}
-	if d.Guard != "" {
+	if d.ReplicaID != "" {
 		// This node may be the one that keeps the replica, which has now served.
-		replica, unlock, err := n.lockReplica(ctx, d.Guard)
+		replica, unlock, err := n.lockReplica(ctx, d.ReplicaID)
 		if err != nil {
 			return handOverAnswer{}, err
 		}
@@ -225,10 +225,10 @@ func (n *node) takeInto(ctx context.Context, s stage, from string, message handO
 	}
 	// The sender's choice stands until this node's routes change. Were it to elect
 	// again now, two nodes that disagree would pass the delivery to and fro.
-	d.Routes, d.Guard, d.Started = t.Version, message.Guard, time.Now().Add(-message.Age)
+	d.Routes, d.ReplicaID, d.Started = t.Version, message.ReplicaID, time.Now().Add(-message.Age)
 	var answer handOverAnswer
-	if d.Guard != "" {
-		c.put(record.Guards, d.Guard, nil)
+	if d.ReplicaID != "" {
+		c.put(record.Replicated, d.ReplicaID, nil)
 		answer.Run = n.storeRun()
 	}
 	n.tell(d, activity.Note{Kind: activity.Received, Peer: from})

@@ -7,10 +7,21 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/state"
+)
+
+const (
+	// MaxHops is how many calls one event can set off in a row.
+	MaxHops = 255
+	// MaxNameBytes bounds a state's name and a workflow id, which both end up in URLs.
+	MaxNameBytes = 256
+	// InlineLimit is the largest payload that is kept inside its queue entry. A
+	// larger one is stored as a state even if it is then delivered as data.
+	InlineLimit = 64 << 10
 )
 
 // Ref is all that a node needs to find a state and check it.
@@ -24,6 +35,8 @@ type Ref struct {
 	ContentType string `json:"contentType,omitempty"`
 	// Copies are other nodes known to have had it.
 	Copies []string `json:"copies,omitempty"`
+	// Serial rises with each version of a named state. Homes of the first release leave it zero.
+	Serial int64 `json:"serial,omitempty"`
 }
 
 // Key returns the state key.
@@ -65,8 +78,8 @@ type Delivery struct {
 	Target string `json:"target,omitempty"`
 	URL    string `json:"url,omitempty"`
 	Routes string `json:"routes,omitempty"`
-	// Guard names the replica that another node keeps of this delivery.
-	Guard string `json:"guard,omitempty"`
+	// ReplicaID names the replica that another node keeps of this delivery.
+	ReplicaID string `json:"guard,omitempty"`
 
 	// Attempts counts failed calls, and Due is when the next may start.
 	Attempts int       `json:"attempts,omitempty"`
@@ -117,6 +130,34 @@ func (d *Delivery) Size() int64 {
 // Events returns the delivery and the other parts of its join.
 func (d *Delivery) Events() []*Delivery { return append([]*Delivery{d}, d.Parts...) }
 
+// States returns the states of Events. They can be changed in place.
+func (d *Delivery) States() []*Ref {
+	var refs []*Ref
+	for _, part := range d.Events() {
+		if part.State != nil {
+			refs = append(refs, part.State)
+		}
+	}
+	return refs
+}
+
+// ForPeer returns a copy that node self gives to another node. Its holds get fresh
+// names, so that a duplicate never shares them.
+func (d *Delivery) ForPeer(self string) *Delivery {
+	theirs := d.Clone()
+	theirs.Due = time.Time{}
+	for _, part := range theirs.Events() {
+		if part.State == nil {
+			continue
+		}
+		part.Hold = NewID()
+		if !slices.Contains(part.State.Copies, self) {
+			part.State.Copies = append([]string{self}, part.State.Copies...)
+		}
+	}
+	return theirs
+}
+
 // Clone returns a copy whose fields, State and Parts can be changed freely.
 func (d *Delivery) Clone() *Delivery {
 	clone := *d
@@ -142,6 +183,15 @@ func (d *Delivery) Weight() int64 {
 		weight += len(attribute.Name) + len(attribute.Value)
 	}
 	return int64(weight)
+}
+
+// TotalWeight returns the Weight of all Events.
+func (d *Delivery) TotalWeight() int64 {
+	weight := d.Weight()
+	for _, part := range d.Parts {
+		weight += part.Weight()
+	}
+	return weight
 }
 
 const formatVersion = '1'

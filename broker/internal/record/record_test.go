@@ -28,7 +28,7 @@ func TestAVersion1DeliveryOpensWhole(t *testing.T) {
 	want := &Delivery{
 		Broker: "n/b", Trigger: "n/t", Attributes: event.Attributes{event.Text("id", "1"), {Name: "x", Value: "2", Kind: event.Integer}},
 		Headers: map[string][]string{"Baggage": {"k=v"}}, Data: []byte("\x00\ndata"), State: &ref, Hold: "h", Grace: time.Second,
-		Lineage: "l", Order: "o", Hops: 7, Reply: true, Started: at, Target: "b", URL: "http://f", Routes: "r", Guard: "g",
+		Lineage: "l", Order: "o", Hops: 7, Reply: true, Started: at, Target: "b", URL: "http://f", Routes: "r", ReplicaID: "g",
 		Attempts: 2, Due: at, Failure: &Failure{URL: "http://f", Status: 500, Body: []byte("no"), Attempts: 3},
 		Contended: "n/b/s", LostParent: "none", Unfused: true, Parts: []*Delivery{{Data: []byte("p")}}, Joined: true,
 	}

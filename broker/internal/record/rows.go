@@ -3,6 +3,7 @@ package record
 import (
 	"encoding/json"
 	"errors"
+	"strings"
 	"time"
 )
 
@@ -10,8 +11,7 @@ import (
 const (
 	// Holds: <state id>/<hold name>, a Hold.
 	Holds = "holds"
-	// Names: <namespace>/<broker>/<name>, a Ref. On the name's home it is the
-	// latest version, and elsewhere the last one seen.
+	// Names: <namespace>/<broker>/<name>, a Name.
 	Names = "names"
 	// Updates: the id of an update to a named state that has been applied, no value.
 	Updates = "updates"
@@ -19,9 +19,9 @@ const (
 	Joins = "joins"
 	// DeadLetters: an id that sorts by time, a DeadLetter.
 	DeadLetters = "dead-letters"
-	// Guards: a Delivery.Guard that is still this node's to finish, no value.
-	Guards = "guards"
-	// Replicas: another node's Delivery.Guard, a Replica.
+	// Replicated: the ReplicaID of a delivery that is still this node's to finish, no value.
+	Replicated = "guards"
+	// Replicas: the ReplicaID of another node's delivery, a Replica.
 	Replicas = "replicas"
 	// Shared: the id of a state that this node copies to the global store, no value.
 	Shared = "shared"
@@ -29,12 +29,58 @@ const (
 	Settings = "settings"
 )
 
+// The tables of timers. A key is the due time and the key of the row that it is about.
+const (
+	GraceTimers      = "timers/grace"
+	AskTimers        = "timers/ask"
+	JoinTimers       = "timers/joins"
+	DeadLetterTimers = "timers/dead-letters"
+	UpdateTimers     = "timers/updates"
+	ReplicaTimers    = "timers/replicas"
+	EvacuationTimers = "timers/move"
+)
+
+// Stage is what a delivery waits for. Each Trigger has a lane for each stage,
+// so that nothing slow holds up anything else.
+type Stage string
+
+const (
+	// CallStage calls the subscriber from this node.
+	CallStage Stage = "call:"
+	// JoinStage adds an event to its join. Behind slow calls it could miss the join's timeout.
+	JoinStage Stage = "join:"
+	// SendStage takes the state and the delivery to other nodes.
+	SendStage Stage = "send:"
+	// SinkStage posts a failed delivery to the dead-letter sink.
+	SinkStage Stage = "sink:"
+	// GlobalStage keeps the global store in step. Its one lane has no Trigger.
+	GlobalStage Stage = "global:"
+)
+
+// Lane returns the name of a Trigger's lane for the stage.
+func (s Stage) Lane(trigger string) string { return string(s) + trigger }
+
+// SplitLane reverses Stage.Lane.
+func SplitLane(name string) (s Stage, trigger string) {
+	end := strings.IndexByte(name, ':') + 1
+	return Stage(name[:end]), name[end:]
+}
+
+// HoldKey returns the key of a row of Holds.
+func HoldKey(stateID, name string) string { return stateID + "/" + name }
+
+// Name is the latest version of a named state that a node knows. The node owns the
+// name if Ref.Node is itself, and else has a copy.
+type Name struct {
+	Ref
+	// Previous is an older copy, which serves until all of Ref has arrived.
+	Previous *Ref `json:"previous,omitempty"`
+}
+
 // Hold is a reason to keep a state. A state with no hold is freed.
 //
-// A hold is of one of three sorts. One with neither Until nor Ask lasts until
-// its owner on this node ends it. One with Until is in its grace time. One with
-// Ask lasts while another node needs the state: asking, in place of being told,
-// frees it also when that node has lost its store or a message.
+// A hold with Until ends at that time. A hold with Ask ends when that node says
+// that it no longer needs the state. Any other lasts until the part that took it ends it.
 type Hold struct {
 	Ref Ref `json:"ref"`
 	// For says, to people, what the state is waiting for.

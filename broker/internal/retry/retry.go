@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/routes"
 )
 
@@ -23,6 +24,17 @@ type Answer struct {
 
 // Succeeded reports whether a status means that the event was delivered.
 func Succeeded(status int) bool { return status >= 200 && status < 300 }
+
+// Count counts a failed attempt at a delivery. If there is to be another, it sets
+// the delivery's Due and reports true.
+func Count(delivery routes.Delivery, d *record.Delivery, answer Answer) bool {
+	d.Attempts++
+	wait, again := Next(delivery, d.Attempts, answer, time.Now())
+	if again {
+		d.Due = time.Now().Add(wait)
+	}
+	return again
+}
 
 // Next says whether to try again after failed attempt number attempt, counted
 // from 1, and how long to wait first.
