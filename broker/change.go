@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/journal"
-	"databelt.dev/databelt/broker/internal/lane"
+	"databelt.dev/databelt/broker/internal/oldlane"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/state"

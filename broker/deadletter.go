@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/lane"
+	"databelt.dev/databelt/broker/internal/oldlane"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/retry"
 	"databelt.dev/databelt/internal/activity"

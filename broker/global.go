@@ -6,7 +6,7 @@ import (
 	"errors"
 	"fmt"
 
-	"databelt.dev/databelt/broker/internal/lane"
+	"databelt.dev/databelt/broker/internal/oldlane"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/state"
 )

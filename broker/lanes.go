@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/lane"
+	"databelt.dev/databelt/broker/internal/oldlane"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"

@@ -6,12 +6,10 @@ package lane
 import (
 	"container/heap"
 	"container/list"
-	"context"
 	"sync"
 	"time"
 
 	"databelt.dev/databelt/broker/internal/record"
-	"databelt.dev/databelt/internal/queue"
 )
 
 const (
@@ -20,68 +18,61 @@ const (
 	// maxKnown bounds the entries tracked at all, at about 150 bytes each. Once
 	// so many wait for a retry or their turn, later ones stay unread in the store.
 	maxKnown = 50_000
-	// storeRetry is the pause after a failed read.
+	// storeRetry is the pause after a failed read of a page.
 	storeRetry = 250 * time.Millisecond
 )
 
 // Job is an entry that a worker has taken.
 type Job struct {
+	Stage    record.Stage
 	Lane     string
 	Seq      uint64
 	Delivery *record.Delivery
+
+	lane *Lane
 }
 
-// Config joins a lane to its node.
-type Config struct {
-	Name  string
-	Store queue.Store
-	// Go starts a goroutine that the node waits for, or reports false.
-	Go func(func()) bool
-	// Limit returns how many jobs may run now. Call Poke when it rises.
-	Limit func() int
-	// Order returns a delivery's ordering key, or "". Of the entries with one key,
-	// only the oldest is worked on, also while it waits for a retry.
-	Order func(*record.Delivery) string
-	// Work returns the zero time once it has removed the entry from the store,
-	// and else the time at which to run it again, as the store then has it.
-	Work func(Job) time.Time
-	// Abandoned, if set, reports whether the entries are only to be cleared away,
-	// which waits for no due time. Call Hurry when it becomes true.
-	Abandoned func() bool
-	// Damaged is told of an entry that cannot be decoded. It stays in the store.
-	Damaged func(seq uint64, err error)
+// Outcome says how a job ended. It is zero if the job removed its entry from the
+// store. Otherwise the job runs again, with the entry as the store then has it.
+type Outcome struct {
+	// Due is the time at which it runs again.
+	Due time.Time
+	// Park names the condition that it waits for instead.
+	Park string
 }
 
 // Lane schedules one lane. While it has nothing to do it has no goroutine.
 type Lane struct {
-	Config
-	ctx context.Context
+	set     *Set
+	name    string
+	stage   record.Stage
+	trigger string
 
 	mu      sync.Mutex
 	known   map[uint64]*entry
 	ready   list.List
 	delayed delayedEntries
-	// turns holds, for each ordering key, its entries from the oldest.
+	// turns holds, for each ordering key, its entries from the oldest. Only the
+	// oldest is worked on, also while it waits.
 	turns   map[string][]*entry
 	running int
 	// starting counts workers that have yet to take their first entry.
 	starting int
-	timer    *time.Timer
+	// suspended counts the jobs that are under way without a worker.
+	suspended int
+	timer     *time.Timer
 	loader
+	parking
 }
 
 type entry struct {
 	seq   uint64
 	order string
 	due   time.Time
+	// parkedOn is the condition that it last waited for, if any.
+	parkedOn string
 	// delivery is nil when it has to be read from the store again.
 	delivery *record.Delivery
-}
-
-// New returns a lane that takes its store to hold nothing for it, until Rescan.
-// ctx bounds its reads.
-func New(ctx context.Context, config Config) *Lane {
-	return &Lane{Config: config, ctx: ctx, known: map[uint64]*entry{}, turns: map[string][]*entry{}}
 }
 
 // Offer tells of an entry that was just appended, which saves reading it back.
@@ -98,29 +89,42 @@ func (l *Lane) Offer(seq uint64, delivery *record.Delivery) {
 	l.dispatch()
 }
 
-// Poke starts whatever can start.
-func (l *Lane) Poke() {
+// poke starts whatever can start.
+func (l *Lane) poke() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.release(time.Now())
 	l.dispatch()
 }
 
-// Hurry ends every wait for a retry.
-func (l *Lane) Hurry() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for l.delayed.Len() > 0 {
-		l.ready.PushBack(heap.Pop(&l.delayed))
+// limit returns how many jobs may run now. Suspended jobs take memory and room
+// in the store, so no more start once there is a window of them.
+func (l *Lane) limit() int {
+	if l.suspended >= window {
+		return 0
 	}
-	l.dispatch()
+	return l.set.Limit(l.stage, l.trigger)
+}
+
+// Suspend gives the job's worker to the next entry until resume is called. It is
+// for a wait in mid-job, where parking would lose the work done so far.
+func (j Job) Suspend() (resume func()) {
+	shift := func(jobs int) {
+		j.lane.mu.Lock()
+		defer j.lane.mu.Unlock()
+		j.lane.suspended += jobs
+		j.lane.running -= jobs
+		j.lane.dispatch()
+	}
+	shift(+1)
+	return func() { shift(-1) }
 }
 
 // Borrow takes a free worker's place, for work that is done elsewhere.
 func (l *Lane) Borrow() (giveBack func(), free bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.running >= l.Limit() {
+	if l.running >= l.limit() {
 		return nil, false
 	}
 	l.running++
@@ -141,7 +145,10 @@ func (l *Lane) MayHold(order string) bool {
 
 func (l *Lane) admit(seq uint64, delivery *record.Delivery) {
 	l.cursor = seq
-	e := &entry{seq: seq, order: l.Order(delivery), due: delivery.Due, delivery: delivery}
+	e := &entry{seq: seq, due: delivery.Due, delivery: delivery}
+	if l.stage != record.SinkStage {
+		e.order = delivery.Order
+	}
 	l.known[seq] = e
 	if e.order != "" {
 		l.turns[e.order] = append(l.turns[e.order], e)
@@ -156,7 +163,7 @@ func (l *Lane) admit(seq uint64, delivery *record.Delivery) {
 }
 
 func (l *Lane) schedule(e *entry) {
-	if e.due.IsZero() || !e.due.After(time.Now()) || l.Abandoned != nil && l.Abandoned() {
+	if e.due.IsZero() || !e.due.After(time.Now()) || l.set.Abandoned(l.trigger) {
 		l.ready.PushBack(e)
 		return
 	}
@@ -179,7 +186,7 @@ func (l *Lane) release(now time.Time) {
 
 func (l *Lane) wakeAt(due time.Time) {
 	if l.timer == nil {
-		l.timer = time.AfterFunc(time.Until(due), l.Poke)
+		l.timer = time.AfterFunc(time.Until(due), l.poke)
 	} else {
 		l.timer.Reset(time.Until(due))
 	}
@@ -188,12 +195,12 @@ func (l *Lane) wakeAt(due time.Time) {
 // dispatch starts a worker for each ready entry within the limit, and the loader
 // if the window is running low.
 func (l *Lane) dispatch() {
-	for limit := l.Limit(); l.running < limit && l.starting < l.ready.Len() && l.Go(l.work); {
+	for limit := l.limit(); l.running < limit && l.starting < l.ready.Len() && l.set.Workers.Go(l.work); {
 		l.running++
 		l.starting++
 	}
 	if l.behind && !l.loading && l.hasRoom() {
-		l.loading = l.Go(l.load)
+		l.loading = l.set.Workers.Go(l.load)
 	}
 }
 
@@ -201,18 +208,24 @@ func (l *Lane) work() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.starting--
-	for l.ready.Len() > 0 && l.running <= l.Limit() {
+	for l.ready.Len() > 0 && l.running <= l.limit() {
 		e := l.ready.Remove(l.ready.Front()).(*entry)
 		l.dispatch()
-		delivery := e.delivery
+		delivery, wakes := e.delivery, l.wakes
 		e.delivery = nil
 		l.mu.Unlock()
-		again := l.run(e.seq, delivery)
+		outcome := l.run(e.seq, delivery)
 		l.mu.Lock()
-		if again.IsZero() {
+		if e.parkedOn != "" && e.parkedOn != outcome.Park {
+			l.unpark(e.parkedOn, followers)
+		}
+		switch e.due, e.parkedOn = outcome.Due, outcome.Park; {
+		case outcome == Outcome{}:
 			l.forget(e)
-		} else {
-			e.due = again
+		case outcome.Park != "" && wakes == l.wakes:
+			l.park(e)
+		default:
+			// This includes a job whose condition may have come true while it ran.
 			l.schedule(e)
 		}
 	}
@@ -220,23 +233,21 @@ func (l *Lane) work() {
 	l.dispatch()
 }
 
-func (l *Lane) run(seq uint64, delivery *record.Delivery) time.Time {
+func (l *Lane) run(seq uint64, delivery *record.Delivery) Outcome {
 	if delivery == nil {
-		stored, err := l.Store.Read(l.ctx, l.Name, seq-1, 1)
+		stored, err := l.set.Store.Read(l.set.Workers.Context(), l.name, seq-1, 1)
 		if err != nil {
-			// Pausing in the worker keeps the whole lane from spinning on a store that is down.
-			l.pause()
-			return time.Now()
+			return Outcome{Park: "store"}
 		}
 		if len(stored) == 0 || stored[0].Seq != seq {
-			return time.Time{}
+			return Outcome{}
 		}
 		if delivery, err = record.Decode(stored[0].Value); err != nil {
-			l.Damaged(seq, err)
-			return time.Time{}
+			l.set.Damaged(l.name, seq, err)
+			return Outcome{}
 		}
 	}
-	return l.Work(Job{Lane: l.Name, Seq: seq, Delivery: delivery})
+	return l.set.Work(Job{Stage: l.stage, Lane: l.name, Seq: seq, Delivery: delivery, lane: l})
 }
 
 func (l *Lane) forget(e *entry) {
@@ -252,13 +263,6 @@ func (l *Lane) forget(e *entry) {
 		l.schedule(rest[0])
 	} else {
 		delete(l.turns, e.order)
-	}
-}
-
-func (l *Lane) pause() {
-	select {
-	case <-time.After(storeRetry):
-	case <-l.ctx.Done():
 	}
 }
 

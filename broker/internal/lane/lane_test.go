@@ -12,7 +12,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"databelt.dev/databelt/broker/internal/crew"
+	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/queue"
 )
@@ -22,8 +22,12 @@ import (
 type bed struct {
 	queue.Store
 	*Lane
-	workers crew.Crew
-	limit   atomic.Int64
+	lanes     *Set
+	workers   *group.Group
+	allowed   atomic.Int64
+	abandoned atomic.Bool
+	// before, if set, can end an attempt in its own way.
+	before func(Job) (Outcome, bool)
 
 	mu            sync.Mutex
 	entries       []queue.Entry
@@ -38,13 +42,15 @@ type bed struct {
 
 func newBed(limit int) *bed {
 	b := &bed{attempts: map[uint64]int{}, finished: map[string][]uint64{}}
-	b.limit.Store(int64(limit))
-	b.Lane = New(context.Background(), Config{
-		Store: b, Go: b.workers.Go, Work: b.attempt,
-		Limit:   func() int { return int(b.limit.Load()) },
-		Order:   func(d *record.Delivery) string { return d.Order },
-		Damaged: func(seq uint64, _ error) { b.damaged = append(b.damaged, seq) },
-	})
+	b.allowed.Store(int64(limit))
+	b.workers = group.New(context.Background())
+	b.lanes = &Set{
+		Store: b, Workers: b.workers, Work: b.attempt,
+		Limit:     func(record.Stage, string) int { return int(b.allowed.Load()) },
+		Abandoned: func(string) bool { return b.abandoned.Load() },
+		Damaged:   func(_ string, seq uint64, _ error) { b.damaged = append(b.damaged, seq) },
+	}
+	b.Lane = b.lanes.Get("call:t")
 	return b
 }
 
@@ -77,7 +83,12 @@ func (b *bed) store(value []byte) uint64 {
 
 func (b *bed) add(d *record.Delivery) { b.Offer(b.store(d.Encode()), d) }
 
-func (b *bed) attempt(job Job) time.Time {
+func (b *bed) attempt(job Job) Outcome {
+	if b.before != nil {
+		if outcome, ended := b.before(job); ended {
+			return outcome
+		}
+	}
 	b.mu.Lock()
 	b.running++
 	b.peak = max(b.peak, b.running)
@@ -87,13 +98,13 @@ func (b *bed) attempt(job Job) time.Time {
 	defer b.mu.Unlock()
 	b.running--
 	if b.attempts[job.Seq]++; b.attempts[job.Seq] <= job.Delivery.Hops {
-		return time.Now().Add(time.Minute)
+		return Outcome{Due: time.Now().Add(time.Minute)}
 	}
 	b.finished[job.Delivery.Order] = append(b.finished[job.Delivery.Order], job.Seq)
 	if i := b.place(job.Seq); i < len(b.entries) && b.entries[i].Seq == job.Seq {
 		b.entries = slices.Delete(b.entries, i, i+1)
 	}
-	return time.Time{}
+	return Outcome{}
 }
 
 // settle lets fake time pass. Taking the lock first orders what the test has read
@@ -134,7 +145,7 @@ func TestEveryEntryFinishesOnceInOrderWithinTheLimit(t *testing.T) {
 					t.Fatalf("key %s finished out of order", order)
 				}
 			}
-			if finished != added || len(b.entries)+len(b.known)+len(b.turns) > 0 || b.peak > limit {
+			if finished != added || len(b.entries)+len(b.known)+len(b.turns)+len(b.parked) > 0 || b.peak > limit {
 				t.Fatalf("%d of %d finished, %d are stored and %d known; %d ran at once", finished, added, len(b.entries), len(b.known), b.peak)
 			}
 		})
@@ -151,10 +162,11 @@ func TestAWaitingRetryHoldsNoWorkerAndOnlyItsOwnKey(t *testing.T) {
 		if len(b.finished["a"]) != 0 || len(b.finished["b"])+len(b.finished[""]) != 2 {
 			t.Errorf("during the wait: %v", b.finished)
 		}
-		b.Hurry()
+		b.abandoned.Store(true)
+		b.lanes.Refresh()
 		b.settle(time.Second)
 		if len(b.finished["a"]) != 2 {
-			t.Errorf("after Hurry: %v", b.finished)
+			t.Errorf("once abandoned: %v", b.finished)
 		}
 	})
 }
@@ -170,8 +182,8 @@ func TestABacklogStaysInTheStore(t *testing.T) {
 		if len(b.known) > window || len(b.attempts) > 0 {
 			t.Errorf("a paused lane keeps %d entries in memory and has run %d", len(b.known), len(b.attempts))
 		}
-		b.limit.Store(64)
-		b.Poke()
+		b.allowed.Store(64)
+		b.lanes.Refresh()
 		b.settle(time.Minute)
 		if len(b.finished[""]) != backlog || b.peak != 64 {
 			t.Errorf("%d finished, %d at once", len(b.finished[""]), b.peak)

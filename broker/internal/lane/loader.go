@@ -3,6 +3,7 @@ package lane
 import (
 	"slices"
 
+	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/record"
 )
 
@@ -43,15 +44,15 @@ func (l *Lane) load() {
 	l.mu.Unlock()
 
 	const page = window / 2
-	stored, err := l.Store.Read(l.ctx, l.Name, after, page)
+	stored, err := l.set.Store.Read(l.set.Workers.Context(), l.name, after, page)
 	if err != nil {
-		l.pause()
+		group.Sleep(l.set.Workers.Context(), storeRetry)
 	}
 	deliveries := make([]*record.Delivery, len(stored))
 	for i, s := range stored {
 		var damage error
 		if deliveries[i], damage = record.Decode(s.Value); damage != nil {
-			l.Damaged(s.Seq, damage)
+			l.set.Damaged(l.name, s.Seq, damage)
 		}
 	}
 

@@ -1,0 +1,115 @@
+package lane
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+	"time"
+)
+
+// A parked job holds no worker. It runs again when the lane is woken for its
+// condition. Not every condition can announce itself (room on another node, for
+// one), so the lane also tries a few jobs of each condition every second.
+const (
+	maxProbesPerSecond = 32
+	// followers is how many jobs are tried after each that gets past a condition. So
+	// a backlog soon runs at full speed, and few jobs run in vain if it is blocked again.
+	followers = 2
+)
+
+// LinkPrefix starts each condition that may change when a peer comes or goes.
+const LinkPrefix = "link "
+
+// Wait is the error of a job that has to wait although nothing has failed.
+type Wait struct {
+	// For names the condition. Jobs that wait for the same thing must give the same name.
+	For string
+	// Reason is for people. A wait with none is not reported.
+	Reason string
+}
+
+func (w Wait) Error() string { return cmp.Or(w.Reason, "waiting for "+w.For) }
+
+// parking is the part of a Lane that keeps the parked entries.
+type parking struct {
+	parked map[string]*waitlist
+	// wakes counts the calls of wake, so that none is missed by a job that is running.
+	wakes uint64
+}
+
+type waitlist struct {
+	// entries are sorted from the oldest.
+	entries []*entry
+	// probed is the entry that was tried last. Probes go round, so that an entry
+	// which can never run does not hide those behind it.
+	probed uint64
+	timer  *time.Timer
+}
+
+func (w *waitlist) find(seq uint64) int {
+	i, _ := slices.BinarySearchFunc(w.entries, seq, func(e *entry, seq uint64) int { return cmp.Compare(e.seq, seq) })
+	return i
+}
+
+func (l *Lane) park(e *entry) {
+	condition := e.parkedOn
+	w := l.parked[condition]
+	if w == nil {
+		if w = new(waitlist); l.parked == nil {
+			l.parked = map[string]*waitlist{}
+		}
+		l.parked[condition] = w
+		w.timer = time.AfterFunc(time.Second, func() { l.probe(condition, w) })
+	}
+	w.entries = slices.Insert(w.entries, w.find(e.seq), e)
+}
+
+func (l *Lane) probe(condition string, w *waitlist) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.parked[condition] != w || l.set.Workers.Context().Err() != nil {
+		return
+	}
+	w.timer.Reset(time.Second / time.Duration(min(len(w.entries), max(l.limit(), 1), maxProbesPerSecond)))
+	i := w.find(w.probed+1) % len(w.entries)
+	e := w.entries[i]
+	copy(w.entries[1:], w.entries[:i])
+	w.entries[0], w.probed = e, e.seq
+	l.unpark(condition, 1)
+	l.dispatch()
+}
+
+// unpark makes the first entries of a condition ready.
+func (l *Lane) unpark(condition string, count int) {
+	w := l.parked[condition]
+	if w == nil {
+		return
+	}
+	for ; count > 0 && len(w.entries) > 0; count-- {
+		l.ready.PushBack(w.entries[0])
+		w.entries[0], w.entries = nil, w.entries[1:]
+	}
+	if len(w.entries) == 0 {
+		w.timer.Stop()
+		delete(l.parked, condition)
+	}
+}
+
+func (l *Lane) wake(prefix string, count int) {
+	l.wakes++
+	for condition := range l.parked {
+		if strings.HasPrefix(condition, prefix) {
+			l.unpark(condition, count)
+		}
+	}
+	l.dispatch()
+}
+
+// Wake runs the oldest job that is parked on a condition.
+func (l *Lane) Wake(condition string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.wakes++
+	l.unpark(condition, 1)
+	l.dispatch()
+}

@@ -1,0 +1,68 @@
+package lane
+
+import (
+	"container/heap"
+	"sync"
+
+	"databelt.dev/databelt/broker/internal/group"
+	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/queue"
+)
+
+// Set is all the lanes of a node. It makes each when that is first asked for.
+type Set struct {
+	Store queue.Store
+	// Workers owns the goroutines, and its context bounds the reads.
+	Workers *group.Group
+	// Limit returns how many jobs of a lane may run now. Call Refresh when it rises.
+	Limit func(s record.Stage, trigger string) int
+	Work  func(Job) Outcome
+	// Abandoned reports whether a Trigger's entries are only to be cleared away,
+	// which waits for nothing. Call Refresh when it becomes true.
+	Abandoned func(trigger string) bool
+	// Damaged is told of an entry that cannot be decoded. It stays in the store.
+	Damaged func(lane string, seq uint64, err error)
+
+	byName sync.Map
+}
+
+// Get returns a lane. A new one takes the store to hold nothing for it, until Rescan.
+func (s *Set) Get(name string) *Lane {
+	l, found := s.byName.Load(name)
+	if !found {
+		stage, trigger := record.SplitLane(name)
+		l, _ = s.byName.LoadOrStore(name, &Lane{
+			set: s, name: name, stage: stage, trigger: trigger, known: map[uint64]*entry{}, turns: map[string][]*entry{},
+		})
+	}
+	return l.(*Lane)
+}
+
+// Refresh has every lane look again at its limit and at all that is parked.
+func (s *Set) Refresh() {
+	s.each(func(l *Lane) {
+		count := l.limit()
+		if s.Abandoned(l.trigger) {
+			count = maxKnown
+			for l.delayed.Len() > 0 {
+				l.ready.PushBack(heap.Pop(&l.delayed))
+			}
+		}
+		l.wake("", count)
+	})
+}
+
+// WakeMany fills the workers with the jobs whose condition starts with prefix.
+func (s *Set) WakeMany(prefix string) { s.each(func(l *Lane) { l.wake(prefix, l.limit()) }) }
+
+// WakeOne runs, in each lane, the oldest job of each condition that starts with prefix.
+func (s *Set) WakeOne(prefix string) { s.each(func(l *Lane) { l.wake(prefix, 1) }) }
+
+func (s *Set) each(visit func(*Lane)) {
+	for _, each := range s.byName.Range {
+		l := each.(*Lane)
+		l.mu.Lock()
+		visit(l)
+		l.mu.Unlock()
+	}
+}
