@@ -1,0 +1,119 @@
+// Package transfer moves states between nodes, and reads them from wherever a good copy is.
+package transfer
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"sync"
+	"time"
+
+	"databelt.dev/databelt/broker/internal/group"
+	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/payload"
+	"databelt.dev/databelt/broker/internal/report"
+	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/broker/internal/space"
+	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/state"
+)
+
+// Manager makes all who want one state moved one way share one transfer.
+type Manager struct {
+	Self     string
+	Peers    peering.Client
+	Router   *routing.Router
+	Ledger   *ledger.Ledger
+	Payloads *payload.Store
+	Space    *space.Manager
+	Report   *report.Reporter
+	// Global is the global store, or nil.
+	Global state.Store
+	// Background runs the transfers, so that no one caller can end one for the others.
+	Background *group.Group
+	// Carrying is told of each transfer, as in dataplane.Config.
+	Carrying func(peer string, size int64) (done func())
+
+	mu  sync.Mutex
+	all map[key]*transfer
+}
+
+// key has no peer for a transfer to this node.
+type key struct{ stateID, peer string }
+
+type transfer struct {
+	// flowing is closed at the first byte of a fetch, and done at the end.
+	flowing, done chan struct{}
+	err           error
+	ended         time.Time
+}
+
+const (
+	// rememberPushes is how long a finished push spares the question whether the
+	// peer has the state. If it has lost it meanwhile, it says so at the hand-over.
+	rememberPushes = time.Minute
+	// maxRemembered is the count of transfers at which the finished ones are forgotten.
+	maxRemembered = 4096
+)
+
+// share returns the transfer for a key, and starts it if there is none.
+func (m *Manager) share(k key, run func(context.Context, *transfer) error) *transfer {
+	// Pin can wait for the store, so it comes before the lock.
+	unpin := m.Payloads.Pin(k.stateID)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if t := m.all[k]; t != nil && (t.ended.IsZero() || time.Since(t.ended) < rememberPushes) {
+		unpin()
+		return t
+	}
+	if m.all == nil {
+		m.all = map[key]*transfer{}
+	} else if len(m.all) >= maxRemembered {
+		maps.DeleteFunc(m.all, func(_ key, t *transfer) bool { return !t.ended.IsZero() })
+	}
+	t := &transfer{flowing: make(chan struct{}), done: make(chan struct{})}
+	if m.Background.Go(func() {
+		err := run(m.Background.Context(), t)
+		unpin()
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		if t.err, t.ended = err, time.Now(); err != nil || k.peer == "" {
+			delete(m.all, k)
+		}
+		close(t.done)
+	}) {
+		m.all[k] = t
+		return t
+	}
+	unpin()
+	t.err = context.Canceled
+	close(t.done)
+	return t
+}
+
+// wait returns when the transfer ends, or when early is closed.
+func (t *transfer) wait(ctx context.Context, early <-chan struct{}) error {
+	select {
+	case <-early:
+		return nil
+	case <-t.done:
+		return t.err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// Lacks notes that a peer lacks states that it was sent, so that the next Push
+// sends them again. It returns the error to retry on, or nil if there are none.
+func (m *Manager) Lacks(peer string, stateIDs ...string) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	var err error
+	for _, id := range stateIDs {
+		if t := m.all[key{id, peer}]; t != nil && !t.ended.IsZero() {
+			delete(m.all, key{id, peer})
+		}
+		err = fmt.Errorf("node %s lacks state %s, which is sent again", peer, id)
+	}
+	return err
+}

@@ -1,0 +1,80 @@
+package transfer_test
+
+import (
+	"bytes"
+	"errors"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"databelt.dev/databelt/broker/internal/parttest"
+	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/broker/internal/transfer"
+	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/state"
+)
+
+var data = bytes.Repeat([]byte("0123456789"), state.ChunkSize/4)
+
+func TestAPushIsRememberedUntilThePeerSaysThatItLacksTheState(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := parttest.Start(t)
+		ref, _ := a.Write(data)
+		push := func() bool {
+			parttest.Must(t, a.Transfers.Push(t.Context(), ref, "b", false))
+			return b.Has(ref)
+		}
+		if !push() {
+			t.Fatal("the state did not arrive")
+		}
+		b.Disk.Wipe()
+		if push() || a.Transfers.Lacks("b", ref.ID) == nil || !push() {
+			t.Error("the state was sent again too early, or not at all")
+		}
+	})
+}
+
+func TestAFullPeerRefusesWithACode(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := parttest.Start(t)
+		b.Space.Limit = 1
+		b.Queue(record.CallStage, "t", "e")
+		ref, _ := a.Write(data)
+		if err := a.Transfers.Push(t.Context(), ref, "b", false); !peering.HasCode(err, peering.CodeFull) || errors.Is(err, state.ErrFull) {
+			t.Errorf("new work got %v", err)
+		}
+		parttest.Must(t, a.Transfers.Push(t.Context(), ref, "b", true))
+	})
+}
+
+func TestAStateIsGoneOnlyWhenEverySourceSaysSo(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := parttest.Start(t)
+		expect := func(holder string, want error) {
+			t.Helper()
+			if err := a.Transfers.Fetch(t.Context(), record.Ref{ID: record.NewID(), Node: holder, Copies: []string{"b"}, Digest: "d"}); !errors.Is(err, want) {
+				t.Errorf("with %s as the holder: %v, want %v", holder, err, want)
+			}
+		}
+		expect("b", transfer.ErrGone)
+		expect("unknown", peering.ErrUnreachable)
+		time.Sleep(routing.UnknownNodeTimeout)
+		expect("unknown", transfer.ErrGone)
+		b.Down.Store(true)
+		expect("b", peering.ErrUnreachable)
+	})
+}
+
+func TestAReadRepairsAChunkFromAnotherCopy(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := parttest.Start(t)
+		ref, _ := a.Write(data)
+		parttest.Must(t, a.Transfers.Push(t.Context(), ref, "b", false))
+		var got bytes.Buffer
+		damaged := b.Disk.Damage(ref.ID, state.ChunkSize)
+		if err := b.Transfers.Read(t.Context(), ref, 0, ref.Size, &got); err != nil || !damaged || !bytes.Equal(got.Bytes(), data) {
+			t.Errorf("read %d bytes: %v", got.Len(), err)
+		}
+	})
+}
