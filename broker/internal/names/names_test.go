@@ -1,0 +1,109 @@
+package names
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"databelt.dev/databelt/broker/internal/group"
+	"databelt.dev/databelt/broker/internal/parttest"
+	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/peering"
+)
+
+func service(n *parttest.Node) *Service {
+	s := &Service{
+		Self: n.Name, Peers: n.Peers, Router: n.Router, Ledger: n.Ledger, Payloads: n.Payloads, Transfers: n.Transfers,
+		Report: n.Report, Background: n.Background,
+	}
+	OpLatest.Serve(n.Ops, s.AnswerLatest)
+	OpPublish.Serve(n.Ops, s.Apply)
+	return s
+}
+
+func publish(t *testing.T, s *Service, n *parttest.Node, id, parent string) (record.Ref, error) {
+	ref, unpin := n.Write([]byte(id))
+	defer unpin()
+	return ref, s.Publish(t.Context(), "ns/b", "b", []Update{{ID: id, Name: "s", Parent: parent, Version: &ref}}, false)
+}
+
+func wantLatest(t *testing.T, s *Service, want record.Ref) {
+	t.Helper()
+	var pinned group.Cleanups
+	defer pinned.Run()
+	if got, err := s.Bring(t.Context(), s.Router.Table().Broker("ns/b"), "s", &pinned); got == nil || got.ID != want.ID {
+		t.Fatalf("got %+v and %v, want %+v", got, err, want)
+	}
+}
+
+func TestAnUpdateAppliesOnceAndOnlyOnTheLatestVersion(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := parttest.Start(t)
+		writer, home := service(a), service(b)
+		first, err := publish(t, writer, a, "1", NoParent)
+		parttest.Must(t, err)
+		second, err := publish(t, writer, a, "2", first.Key())
+		parttest.Must(t, err)
+		_, repeatErr := publish(t, writer, a, "1", NoParent)
+		if _, err := publish(t, writer, a, "3", first.Key()); repeatErr != nil || !errors.As(err, new(*ConflictError)) {
+			t.Errorf("a repeat got %v, and an outdated parent %v", repeatErr, err)
+		}
+		wantLatest(t, home, second)
+	})
+}
+
+func TestAReaderKeepsAVersionUntilItHasTheNextWhole(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := parttest.Start(t)
+		reader, home := service(a), service(b)
+		first, _ := publish(t, home, b, "1", "")
+		wantLatest(t, reader, first)
+		time.Sleep(time.Second)
+		second, _ := publish(t, home, b, "2", "")
+
+		// The home answers with the new version, and dies before it sends a byte.
+		OpLatest.Serve(b.Ops, func(ctx context.Context, from, row string) (*record.Ref, error) {
+			b.Down.Store(true)
+			return home.AnswerLatest(ctx, from, row)
+		})
+		if _, err := reader.Bring(t.Context(), a.Router.Table().Broker("ns/b"), "s", new(group.Cleanups)); !errors.Is(err, peering.ErrUnreachable) {
+			t.Fatalf("the read got %v", err)
+		}
+		time.Sleep(time.Second)
+		wantLatest(t, reader, first)
+
+		OpLatest.Serve(b.Ops, home.AnswerLatest)
+		b.Down.Store(false)
+		wantLatest(t, reader, second)
+		if a.Has(first) || !a.Has(second) {
+			t.Error("the reader does not have just the new version")
+		}
+	})
+}
+
+func TestWhichAnswerSupersedesTheKeptVersion(t *testing.T) {
+	v1, v2, v3 := &record.Ref{ID: "1", Serial: 1}, &record.Ref{ID: "2", Serial: 2}, &record.Ref{ID: "3", Serial: 3}
+	unnumbered := &record.Ref{ID: "4"}
+	for name, c := range map[string]struct {
+		answer, kept, whenAsked *record.Ref
+		want                    bool
+	}{
+		"the first":                       {v1, nil, nil, true},
+		"the same":                        {v1, v1, v1, false},
+		"the next":                        {v2, v1, v1, true},
+		"a deletion":                      {nil, v1, v1, true},
+		"from the first release":          {unnumbered, v1, v1, true},
+		"overtaken by a newer answer":     {v2, v3, v1, false},
+		"overtaken by an older answer":    {v3, v2, v1, true},
+		"overtaken by a deletion":         {v2, nil, v1, false},
+		"a deletion that is overtaken":    {nil, v2, v1, false},
+		"overtaken, and with no serial":   {unnumbered, v2, v1, false},
+		"a home that has lost its serial": {v1, v3, v3, true},
+	} {
+		if got := supersedes(c.answer, c.kept, c.whenAsked); got != c.want {
+			t.Errorf("%s: %t", name, got)
+		}
+	}
+}
