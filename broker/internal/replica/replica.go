@@ -1,0 +1,184 @@
+// Package replica has a second node keep each delivery that is replicated, with its
+// state. That node regularly asks the owner whether the delivery is still pending,
+// and takes it over if the owner stays silent or may have lost it.
+package replica
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"databelt.dev/databelt/broker/internal/group"
+	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/payload"
+	"databelt.dev/databelt/broker/internal/placer"
+	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/broker/internal/report"
+	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/broker/internal/space"
+	"databelt.dev/databelt/broker/internal/transfer"
+	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/rpc"
+)
+
+// OpReplicate gives a node a replica to keep.
+const OpReplicate rpc.Op[offer, offerAnswer] = "replicate"
+
+type offer struct {
+	Delivery *record.Delivery `json:"delivery"`
+	Run      string           `json:"run"`
+}
+
+type offerAnswer struct {
+	// Missing lists the states that the node lacks. If there are any, it keeps no replica.
+	Missing []string `json:"missing,omitempty"`
+}
+
+// ErrNoSecondNode says that no node could keep a replica.
+var ErrNoSecondNode = errors.New("durability is replicated, and no second node is in reach")
+
+// Service is safe for concurrent use.
+type Service struct {
+	Self      string
+	Peers     peering.Client
+	Router    *routing.Router
+	Ledger    *ledger.Ledger
+	Payloads  *payload.Store
+	Space     *space.Manager
+	Transfers *transfer.Manager
+	Placer    *placer.Placer
+	Report    *report.Reporter
+	// Takeover is how long an owner must be silent before its replicas take over.
+	Takeover time.Duration
+
+	// replying has the ReplicaIDs of finished deliveries whose replies have no replica yet.
+	replying sync.Map
+}
+
+// Hosts returns the peers that could keep a replica: the preferred one, then the rest from the nearest.
+func (s *Service) Hosts(preferred string) []string {
+	snapshot, latency := s.Placer.Snapshot(), map[string]time.Duration{}
+	var hosts []string
+	for _, host := range s.Router.Table().Hosts {
+		if way, found := snapshot.Route(s.Self, host, 0); found && host != s.Self && s.Peers.Up(host) {
+			hosts, latency[host] = append(hosts, host), way.Latency
+		}
+	}
+	latency[preferred] = -1
+	slices.SortStableFunc(hosts, func(a, b string) int { return cmp.Compare(latency[a], latency[b]) })
+	return hosts
+}
+
+// Prepare marks a new delivery as replicated. After the commit, Send gives out the result.
+func (s *Service) Prepare(tx *ledger.Tx, d *record.Delivery) Pending {
+	d.ReplicaID = record.NewID()
+	tx.NeedReplica(d)
+	if d.State != nil {
+		// The delivery can then find its state on the node with the replica.
+		if hosts := s.Hosts(d.Target); len(hosts) > 0 && !slices.Contains(d.State.Copies, hosts[0]) {
+			d.State.Copies = slices.Concat(d.State.Copies, hosts[:1])
+		}
+	}
+	return Pending{Delivery: d.ForPeer(s.Self), Run: s.Ledger.Health().RunID()}
+}
+
+// Pending is a replica that no node has yet.
+type Pending offer
+
+// Send gives each replica to a second node. The delivering node comes first,
+// since the state is going there anyway.
+func (s *Service) Send(ctx context.Context, replicas []Pending) error {
+	var all errgroup.Group
+	all.SetLimit(32)
+	for _, p := range replicas {
+		all.Go(func() error {
+			err := ErrNoSecondNode
+			for _, host := range s.Hosts(p.Delivery.Target) {
+				if err = s.sendTo(ctx, host, offer(p)); err == nil {
+					return nil
+				}
+			}
+			// Whatever the cause, the sender's remedy is to send again.
+			return fmt.Errorf("the event has no replica: %s", err.Error())
+		})
+	}
+	return all.Wait()
+}
+
+func (s *Service) sendTo(ctx context.Context, host string, o offer) error {
+	if err := s.Transfers.PushAll(ctx, o.Delivery, host); err != nil {
+		return err
+	}
+	answer, err := OpReplicate.Call(ctx, s.Peers, host, o)
+	return cmp.Or(err, s.Transfers.Lacks(host, answer.Missing...))
+}
+
+// KeepPending makes a delivery count as pending until cleanups run, so that its
+// replica stays until its replies have their own.
+func (s *Service) KeepPending(d *record.Delivery, cleanups *group.Cleanups) {
+	for _, part := range d.Events() {
+		if id := part.ReplicaID; id != "" {
+			s.replying.Store(id, true)
+			cleanups.Add(func() { s.replying.Delete(id) })
+		}
+	}
+}
+
+// Receive serves OpReplicate.
+func (s *Service) Receive(ctx context.Context, from string, o offer) (answer offerAnswer, err error) {
+	var (
+		held group.Cleanups
+		tx   ledger.Tx
+	)
+	defer held.Run()
+	_, err = s.Router.Receive(from, o.Delivery)
+	if err = cmp.Or(s.Ledger.Ready(), err); err != nil {
+		return answer, err
+	}
+	if tx.AllowWhenFull, err = s.Space.AdmitDelivery(ctx, o.Delivery); err != nil {
+		return answer, err
+	}
+	if answer.Missing, err = s.Payloads.PinAll(ctx, o.Delivery, &held, func(*record.Ref) bool { return true }); err != nil || answer.Missing != nil {
+		return answer, err
+	}
+	if existing, err := s.lock(ctx, o.Delivery.ReplicaID, &held); existing != nil || err != nil {
+		return answer, err
+	}
+	s.Keep(&tx, o.Delivery, from, o.Run)
+	return answer, s.Ledger.Commit(&tx)
+}
+
+// Keep stores the replica of a delivery that the given run of its owner's store has.
+func (s *Service) Keep(tx *ledger.Tx, d *record.Delivery, owner, run string) {
+	now := time.Now()
+	payload.Take(tx, d, "the loss of node "+owner+", as a replica for")
+	tx.Put(record.Replicas, d.ReplicaID, record.JSON(record.Replica{Delivery: d, Owner: owner, Run: run, Since: now}))
+	tx.SetTimer(record.ReplicaTimers, ledger.Timer{Due: ledger.NextCheck(now, s.Takeover/4), Subject: d.ReplicaID})
+}
+
+// Drop deletes this node's replica of a delivery, if it has one. The row stays locked until cleanups run.
+func (s *Service) Drop(ctx context.Context, tx *ledger.Tx, id string, cleanups *group.Cleanups) error {
+	kept, err := s.lock(ctx, id, cleanups)
+	if kept != nil {
+		drop(tx, kept)
+	}
+	return err
+}
+
+func drop(tx *ledger.Tx, kept *record.Replica) {
+	tx.Delete(record.Replicas, kept.Delivery.ReplicaID)
+	payload.Release(tx, kept.Delivery)
+}
+
+func (s *Service) lock(ctx context.Context, id string, cleanups *group.Cleanups) (*record.Replica, error) {
+	if err := record.CheckID(id); err != nil {
+		return nil, err
+	}
+	return ledger.GetLocked[record.Replica](ctx, s.Ledger, record.Replicas, id, cleanups)
+}
