@@ -1,0 +1,55 @@
+package handover
+
+import (
+	"testing"
+	"testing/synctest"
+
+	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/parttest"
+	"databelt.dev/databelt/broker/internal/payload"
+	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/broker/internal/transfer"
+	"databelt.dev/databelt/internal/routes"
+)
+
+func service(n *parttest.Node) *Service {
+	s := &Service{
+		Self: n.Name, Peers: n.Peers, Router: n.Router, Ledger: n.Ledger, Payloads: n.Payloads, Space: n.Space, Transfers: n.Transfers,
+		Evacuator: transfer.NewEvacuator(n.Transfers, n.Placer.Snapshot), Placer: n.Placer, Report: n.Report,
+	}
+	OpHandOver.Serve(n.Ops, s.Accept)
+	return s
+}
+
+func TestTheSenderKeepsItsCopyUntilTheOtherNodeIsDone(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := parttest.Start(t, parttest.Trigger("t", func(r *routes.Trigger) { r.Options.Node = "b" }))
+		sender, _ := service(a), service(b)
+		asker := &payload.RemoteHolds{Payloads: a.Payloads, Ledger: a.Ledger, Router: a.Router, Peers: a.Peers}
+		payload.OpNeeded.Serve(b.Ops, (&payload.RemoteHolds{Payloads: b.Payloads, Ledger: b.Ledger}).Answer)
+		job := a.Queue(record.SendStage, "t", "e")
+		ref := *job.Delivery.State
+
+		// A node that has lost what it was sent refuses the delivery, and then gets it all again.
+		parttest.Must(t, a.Transfers.Push(t.Context(), ref, "b", false))
+		b.Disk.Wipe()
+		if err := sender.Send(t.Context(), a.Route("t"), job); err == nil || len(b.Jobs(record.CallStage, "t")) > 0 {
+			t.Fatalf("a delivery was taken without its state: %v", err)
+		}
+		parttest.Must(t, sender.Send(t.Context(), a.Route("t"), job))
+		taken := b.Jobs(record.CallStage, "t")
+		if len(taken) != 1 || len(a.Jobs(record.SendStage, "t")) > 0 || !b.Has(ref) {
+			t.Fatalf("the other node has %+v", taken)
+		}
+		if a.Fire(record.AskTimers, asker.Ask); !a.Has(ref) {
+			t.Fatal("the sender's copy was freed while the delivery waits")
+		}
+
+		var tx ledger.Tx
+		payload.Finish(&tx, taken[0])
+		parttest.Must(t, b.Ledger.Commit(&tx))
+		if a.Fire(record.AskTimers, asker.Ask); a.Has(ref) || a.Space.Used() != 0 {
+			t.Errorf("the sender still uses %d bytes", a.Space.Used())
+		}
+	})
+}
