@@ -1,0 +1,67 @@
+package deliver
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"net"
+	"net/http"
+	"time"
+)
+
+// ownScheme marks a destination that is a Broker on this same node.
+const ownScheme = "databelt"
+
+// roundTrip makes one request. It follows no redirect and uses no proxy, so the
+// node calls only what a manifest names.
+func (p *Poster) roundTrip(request *http.Request, caCerts string) (*http.Response, error) {
+	if user := request.URL.User; user != nil {
+		password, _ := user.Password()
+		request.SetBasicAuth(user.Username(), password)
+	}
+	pool, found := p.byCACerts.Load(caCerts)
+	if !found {
+		transport, err := newTransport(caCerts)
+		if err != nil {
+			return nil, errors.Join(err, request.Body.Close())
+		}
+		if p.Dial != nil {
+			transport.DialContext = p.Dial
+		}
+		pool, _ = p.byCACerts.LoadOrStore(caCerts, transport)
+	}
+	return pool.(*http.Transport).RoundTrip(request)
+}
+
+func newTransport(caCerts string) (*http.Transport, error) {
+	transport := &http.Transport{
+		DialContext:         (&net.Dialer{Timeout: 30 * time.Second}).DialContext,
+		TLSHandshakeTimeout: 30 * time.Second,
+		ForceAttemptHTTP2:   true,
+		DisableCompression:  true,
+		MaxIdleConnsPerHost: 1024,
+		// Node.js closes idle connections after five seconds. A request that meets
+		// that closing fails, and would use up a retry.
+		IdleConnTimeout:        4 * time.Second,
+		MaxResponseHeaderBytes: 256 << 10,
+	}
+	if caCerts == "" {
+		return transport, nil
+	}
+	roots, err := x509.SystemCertPool()
+	if err != nil {
+		roots = x509.NewCertPool()
+	}
+	if !roots.AppendCertsFromPEM([]byte(caCerts)) {
+		return nil, errors.New("CACerts holds no certificate")
+	}
+	transport.TLSClientConfig = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}
+	return transport, nil
+}
+
+// Close closes the idle connections.
+func (p *Poster) Close() {
+	for _, pool := range p.byCACerts.Range {
+		pool.(*http.Transport).CloseIdleConnections()
+	}
+}
