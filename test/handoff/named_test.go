@@ -166,8 +166,13 @@ func TestANeededStateIsPrefetchedSentOnceAndFreedWhenOld(t *testing.T) {
 
 		c.Node("eo").Start()
 		c.Node("eo").Send("radar", []byte("newer"), "statename=sar")
-		c.Node("b").AwaitEmpty()
-		c.Node("eo").AwaitContents(func(c rig.Contents) bool { return len(c.States) == 1 && c.States[0].Size == int64(len("newer")) })
+		onlyNewer := func(c rig.Contents) bool { return len(c.States) == 1 && c.States[0].Size == int64(len("newer")) }
+		c.Node("eo").AwaitContents(onlyNewer)
+		// The reader keeps the old scene until it has the new one.
+		scene = []byte("newer")
+		c.Node("a").Send("one", nil)
+		expectScene(4)
+		c.Node("b").AwaitContents(onlyNewer)
 	})
 }
 

@@ -1,0 +1,156 @@
+// Package broker is the data plane of a Databelt node. It takes CloudEvents in,
+// keeps large payloads as states, moves each to the node that needs it, calls
+// the subscribers and routes their replies.
+//
+// One rule orders every write: a state is stored before the entry that refers
+// to it, and an entry is removed only in the commit that stores what follows
+// from it. So a crash can repeat work but never lose it.
+package broker
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"time"
+
+	"databelt.dev/databelt/broker/internal/deadletter"
+	"databelt.dev/databelt/broker/internal/deliver"
+	"databelt.dev/databelt/broker/internal/grant"
+	"databelt.dev/databelt/broker/internal/group"
+	"databelt.dev/databelt/broker/internal/handover"
+	"databelt.dev/databelt/broker/internal/intake"
+	"databelt.dev/databelt/broker/internal/join"
+	"databelt.dev/databelt/broker/internal/lane"
+	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/names"
+	"databelt.dev/databelt/broker/internal/payload"
+	"databelt.dev/databelt/broker/internal/placer"
+	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/broker/internal/replica"
+	"databelt.dev/databelt/broker/internal/report"
+	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/broker/internal/space"
+	"databelt.dev/databelt/broker/internal/transfer"
+	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/rpc"
+)
+
+// New starts a node. It is ready once it has routes and its store answers.
+func New(config dataplane.Config) dataplane.Node {
+	self, peers := config.Name, config.Peers
+	if config.Carrying == nil {
+		config.Carrying = func(string, int64) func() { return func() {} }
+	}
+	// Workers run deliveries, and stop first. Background runs all that serves them.
+	background := group.New(context.Background())
+	workers := group.New(background.Context())
+
+	// The parts. Each uses only those before it.
+	reporter := &report.Reporter{Node: self, Log: cmp.Or(config.Log, slog.New(slog.DiscardHandler)), Observer: config.Observe, Tracer: config.Tracer}
+	lanes := &lane.Set{Store: config.Store.Queue(), Workers: workers}
+	router := &routing.Router{Self: self}
+	store := &ledger.Ledger{Store: config.Store, Lanes: lanes, Report: reporter}
+	payloads := &payload.Store{States: config.Store.States(), Ledger: store, Report: reporter}
+	remoteHolds := &payload.RemoteHolds{Payloads: payloads, Ledger: store, Router: router, Peers: peers}
+	room := &space.Manager{Limit: config.StoreLimit, Ledger: store, Payloads: payloads}
+	transfers := &transfer.Manager{
+		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Space: room, Report: reporter,
+		Global: config.Global, Background: background, Carrying: config.Carrying,
+	}
+	evacuator := transfer.NewEvacuator(transfers, config.Snapshot)
+	places := &placer.Placer{Self: self, Peers: peers, Lanes: lanes, Report: reporter, Snapshot: config.Snapshot, Readings: config.Readings}
+	named := &names.Service{
+		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Transfers: transfers, Report: reporter, Background: background,
+	}
+	deadLetters := &deadletter.Store{Ledger: store, Router: router}
+	joins := &join.Service{Self: self, Ledger: store, Router: router, Placer: places}
+	replicas := &replica.Service{
+		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers,
+		Placer: places, Report: reporter, Takeover: config.Takeover,
+	}
+	signer := grant.NewSigner(config.PublicURL, config.Secrets, store)
+	ingress := &intake.Service{
+		Self: self, MaxPayload: config.MaxPayload, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers,
+		Placer: places, Names: named, Replicas: replicas, Signer: signer, Report: reporter,
+	}
+	handovers := &handover.Service{
+		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers,
+		Evacuator: evacuator, Placer: places, Replicas: replicas, Report: reporter,
+	}
+	poster, calls, reads := &deliver.Poster{Transfers: transfers, Intake: ingress, Dial: config.Dial}, &deliver.Calls{Lanes: lanes}, new(deliver.ReadCounts)
+	caller := &deliver.Caller{
+		Self: self, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers, Placer: places, Names: named,
+		Intake: ingress, Signer: signer, Poster: poster, Calls: calls, Reads: reads, Report: reporter, Working: workers.Context(),
+	}
+	reader := &deliver.Reader{
+		Router: router, Payloads: payloads, Transfers: transfers, Names: named, Signer: signer, Calls: calls, Reads: reads, Report: reporter,
+	}
+	life := &lifecycle{workers: workers, background: background, router: router, ledger: store, routesChanged: group.NewSignal(), closeClients: poster.Close}
+
+	// What each lane does with its jobs.
+	jobs := &dispatcher{life: life, report: reporter, global: transfers.SyncGlobal, stages: map[record.Stage]stageHandler{
+		record.CallStage: caller.Call,
+		record.JoinStage: neverDue(joins.Add),
+		record.SendStage: neverDue(handovers.Send),
+		record.SinkStage: caller.PostToSink,
+	}}
+	lanes.Work, lanes.Limit, lanes.Abandoned, lanes.Damaged = jobs.work, jobs.limit, jobs.abandoned, jobs.damaged
+
+	// What other nodes can ask.
+	ops := &rpc.Mux{Check: func() error { return store.Health().Err }}
+	payload.OpNeeded.Serve(ops, remoteHolds.Answer)
+	transfer.OpDescribe.Serve(ops, transfers.Describe)
+	transfer.OpStore.ServePush(ops, transfers.Receive)
+	transfer.OpFetch.ServePull(ops, transfers.Supply)
+	placer.OpLoad.Serve(ops, places.AnswerLoad)
+	names.OpLatest.Serve(ops, named.AnswerLatest)
+	names.OpPrefetch.Serve(ops, named.AnswerPrefetch)
+	names.OpPublish.Serve(ops, named.Apply)
+	replica.OpReplicate.Serve(ops, replicas.Receive)
+	replica.OpPending.Serve(ops, replicas.AnswerPending)
+	handover.OpHandOver.Serve(ops, handovers.Accept)
+	handover.OpCustody.Serve(ops, handovers.AcceptCustody)
+
+	// Durable timers and background tasks. Each has a goroutine of its own.
+	store.OnTimers(record.GraceTimers, payloads.EndGrace)
+	store.OnTimers(record.AskTimers, remoteHolds.Ask)
+	store.OnTimers(record.EvacuationTimers, evacuator.Check)
+	store.OnTimers(record.UpdateTimers, named.ForgetUpdates)
+	store.OnTimers(record.DeadLetterTimers, deadLetters.Expire)
+	store.OnTimers(record.JoinTimers, joins.Expire)
+	store.OnTimers(record.ReplicaTimers, replicas.Check)
+	payloads.FreeSoon = store.Task("free states", payloads.FreeCandidates)
+	named.MoveSoon = store.Task("move named states", named.Move)
+	joins.RerouteSoon = group.Debounce(time.Second, store.Task("move joins", joins.Reroute))
+	sweep, reweigh := store.Task("sweep the store", payloads.Sweep), store.Task("count the store", room.Reweigh)
+	room.ReweighLater = group.Debounce(time.Minute, reweigh)
+	store.Task("drop the dead letters of deleted Triggers", deadLetters.DropOrphans)
+
+	// The other calls from a part to a later one.
+	reporter.Quiet = func() bool { return workers.Context().Err() != nil || store.Health().Err != nil }
+	store.Ready, store.Weighed, store.Stored = life.Ready, room.Weighed, room.Stored
+	store.Recover = append(store.Recover, signer.Recover, room.Recover)
+	store.InDoubt = group.Debounce(5*time.Second, func() {
+		room.Doubt()
+		sweep()
+		reweigh()
+	})
+	payloads.BeforeFree = transfers.Unshare
+	remoteHolds.HasName, remoteHolds.EndCopy = named.Has, named.EndCopy
+	ingress.PassedOn = reads.Read
+
+	store.Start(background)
+	background.Go(func() { places.WatchLoad(router, life.routesChanged, background) })
+	background.Go(func() {
+		watchPeers(workers.Context(), peers, func() {
+			lanes.WakeMany(lane.LinkPrefix)
+			named.PeersChanged()
+		})
+	})
+	return struct {
+		*lifecycle
+		*rpc.Mux
+		httpRoutes
+		inventory
+	}{life, ops, httpRoutes{life.Ready, ingress, reader}, inventory{deadLetters, room, payloads.List, store.Backlog}}
+}

@@ -1,0 +1,124 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"databelt.dev/databelt/broker/internal/lane"
+	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/payload"
+	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/broker/internal/report"
+	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/internal/activity"
+	"databelt.dev/databelt/internal/peering"
+)
+
+// The workers of a lane, where the Trigger's concurrency does not set them.
+const (
+	// sendWorkers is high because a small event spends a round trip in a worker.
+	sendWorkers    = 256
+	globalWorkers  = 2
+	joinWorkers    = 64
+	discardWorkers = 64
+)
+
+// stageHandler works on a job. It returns when the job is due again, if it is. After
+// an error the job is parked, and uses up no retry.
+type stageHandler func(context.Context, *routing.Route, lane.Job) (time.Time, error)
+
+func neverDue(handle func(context.Context, *routing.Route, lane.Job) error) stageHandler {
+	return func(ctx context.Context, r *routing.Route, job lane.Job) (time.Time, error) {
+		return time.Time{}, handle(ctx, r, job)
+	}
+}
+
+// dispatcher gives each job to the handler of its stage.
+type dispatcher struct {
+	life   *lifecycle
+	report *report.Reporter
+	stages map[record.Stage]stageHandler
+	global func(context.Context, lane.Job) error
+}
+
+func (p *dispatcher) limit(s record.Stage, trigger string) int {
+	switch ready, r := p.life.Ready() == nil, p.life.router.Table().Route(trigger); {
+	case !ready:
+		return 0
+	case s == record.GlobalStage:
+		return globalWorkers
+	case r == nil:
+		return discardWorkers
+	case s == record.JoinStage:
+		return joinWorkers
+	case r.Paused != "":
+		return 0
+	case s == record.SendStage:
+		return sendWorkers
+	default:
+		return r.Options.Concurrency
+	}
+}
+
+func (p *dispatcher) abandoned(trigger string) bool {
+	t := p.life.router.Table()
+	return t != nil && t.Route(trigger) == nil
+}
+
+func (p *dispatcher) damaged(name string, seq uint64, err error) {
+	p.report.Log.Error("leaving an entry in the store", "lane", name, "entry", seq, "error", err)
+}
+
+func (p *dispatcher) work(job lane.Job) (outcome lane.Outcome) {
+	var err error
+	d := job.Delivery
+	switch r, handle := p.life.router.Table().RouteOf(d), p.stages[job.Stage]; {
+	case job.Stage == record.GlobalStage:
+		err = p.global(p.life.workers.Context(), job)
+	case r == nil:
+		err = p.discard(job)
+	case handle == nil:
+		err = fmt.Errorf("this release does not know the lane %q", job.Lane)
+	default:
+		outcome.Due, err = handle(p.life.background.Context(), r, job)
+	}
+	if err != nil {
+		return lane.Outcome{Park: p.condition(d, err)}
+	}
+	return outcome
+}
+
+// condition reports why a delivery has to wait, and names what it waits for.
+func (p *dispatcher) condition(d *record.Delivery, err error) string {
+	wait, isWait := errors.AsType[lane.Wait](err)
+	if isWait && wait.Reason == "" {
+		return wait.For
+	}
+	if p.report.Waiting(d, err.Error()); isWait {
+		if p.report.Allows("not yet " + d.Trigger) {
+			p.report.Log.Info("a delivery waits", "trigger", d.Trigger, "workflow", d.Workflow(), "reason", wait.Reason)
+		}
+		return wait.For
+	}
+	// The transport has already logged a node that is out of reach.
+	if down, ok := errors.AsType[*peering.UnreachableError](err); ok {
+		return lane.LinkPrefix + down.Node
+	}
+	p.report.Warn(err, "a delivery has to wait", "trigger", d.Trigger, "workflow", d.Workflow())
+	if refused, ok := errors.AsType[*peering.RemoteError](err); ok {
+		return "peer " + refused.Node + " " + string(refused.Code)
+	}
+	return "error " + string(peering.CodeOf(err))
+}
+
+func (p *dispatcher) discard(job lane.Job) error {
+	var tx ledger.Tx
+	payload.Finish(&tx, job)
+	tx.Tell(job.Delivery, activity.Note{Kind: activity.Finished, Detail: "the Trigger was deleted"})
+	if p.report.Allows("deleted " + job.Delivery.Trigger) {
+		p.report.Log.Warn("dropping the waiting events of a deleted Trigger", "trigger", job.Delivery.Trigger)
+	}
+	return p.life.ledger.Commit(&tx)
+}
