@@ -1,6 +1,7 @@
 package orbits_test
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -33,12 +34,13 @@ func TestProcessesEmulateLinksAndReadTheirSensors(t *testing.T) {
 	rig.Eventually(t, func() error {
 		c.Node("edge").Send("frame", nil, "sent="+time.Now().Format(time.RFC3339Nano))
 		time.Sleep(latency)
-		for _, call := range sink.Calls() {
-			if sent, _ := time.Parse(time.RFC3339, call.Attribute("sent")); call.Path != "/far" || call.At.Sub(sent) < latency {
-				t.Fatalf("a call came to %s after %v", call.Path, call.At.Sub(sent))
-			}
-			return nil
+		if len(sink.Calls()) == 0 {
+			return errors.New("no call has come")
 		}
-		return fmt.Errorf("%s has had no call", sink.URL)
+		return nil
 	})
+	call := sink.Next()
+	if sent, err := time.Parse(time.RFC3339, call.Attribute("sent")); err != nil || call.Path != "/far" || call.At.Sub(sent) < latency {
+		t.Errorf("a call came to %s after %v: %v", call.Path, call.At.Sub(sent), err)
+	}
 }
