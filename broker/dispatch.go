@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"databelt.dev/databelt/broker/internal/deliver"
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/payload"
@@ -85,7 +86,7 @@ func (p *dispatcher) work(job lane.Job) (outcome lane.Outcome) {
 		outcome.Due, err = handle(p.life.background.Context(), r, job)
 	}
 	if err != nil {
-		return lane.Outcome{Park: p.condition(d, err)}
+		return lane.Outcome{Park: p.condition(d, err), Wasted: errors.As(err, &deliver.WastedCall{})}
 	}
 	return outcome
 }

@@ -75,6 +75,11 @@ type attempt struct {
 // errRunAgain says that the call is to be made afresh, and is not to count.
 var errRunAgain = errors.New("the call has to run again")
 
+// WastedCall is an error of the node's own that came after the function had answered.
+type WastedCall struct{ error }
+
+func (w WastedCall) Unwrap() error { return w.error }
+
 // Call makes one attempt at a delivery. It returns when the next is due, if one is.
 func (c *Caller) Call(ctx context.Context, r *routing.Route, job lane.Job) (due time.Time, _ error) {
 	d := job.Delivery
@@ -97,6 +102,8 @@ func (c *Caller) Call(ctx context.Context, r *routing.Route, job lane.Job) (due 
 		return due, deadletter.GiveUp(c.Ledger, r, job, 0, []byte(err.Error()))
 	case errors.Is(err, errRunAgain):
 		return time.Now(), c.Ledger.Save(job)
+	case err != nil && a.status != 0:
+		return due, WastedCall{err}
 	case failed == nil:
 		return due, err
 	case !retry.Count(r.Delivery, d, failed.Answer):

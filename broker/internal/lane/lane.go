@@ -6,6 +6,8 @@ package lane
 import (
 	"container/heap"
 	"container/list"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -39,6 +41,8 @@ type Outcome struct {
 	Due time.Time
 	// Park names the condition that it waits for instead.
 	Park string
+	// Wasted slows the lane down, for a job that did costly work in vain.
+	Wasted bool
 }
 
 // Lane schedules one lane. While it has nothing to do it has no goroutine.
@@ -60,7 +64,9 @@ type Lane struct {
 	starting int
 	// suspended counts the jobs that are under way without a worker.
 	suspended int
-	timer     *time.Timer
+	// wasted counts the jobs of the last second whose work was wasted.
+	wasted int
+	timer  *time.Timer
 	loader
 	parking
 }
@@ -103,7 +109,19 @@ func (l *Lane) limit() int {
 	if l.suspended >= window {
 		return 0
 	}
-	return l.set.Limit(l.stage, l.trigger)
+	return l.set.Limit(l.stage, l.trigger) - l.wasted
+}
+
+// slowDown lowers the limit by one for a second. Without that, a node that can store
+// no reply would run its whole backlog through the function, and then all of it again.
+func (l *Lane) slowDown() {
+	l.wasted++
+	time.AfterFunc(time.Second, func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.wasted--
+		l.dispatch()
+	})
 }
 
 // Suspend gives the job's worker to the next entry until resume is called. It is
@@ -211,18 +229,22 @@ func (l *Lane) work() {
 	for l.ready.Len() > 0 && l.running <= l.limit() {
 		e := l.ready.Remove(l.ready.Front()).(*entry)
 		l.dispatch()
-		delivery, wakes := e.delivery, l.wakes
-		e.delivery = nil
+		delivery := e.delivery
+		e.delivery, l.wakesOf[e] = nil, nil
 		l.mu.Unlock()
 		outcome := l.run(e.seq, delivery)
 		l.mu.Lock()
-		if e.parkedOn != "" && e.parkedOn != outcome.Park {
+		missedWake := slices.ContainsFunc(l.wakesOf[e], func(prefix string) bool { return strings.HasPrefix(outcome.Park, prefix) })
+		if delete(l.wakesOf, e); e.parkedOn != "" && outcome.Park == "" {
 			l.unpark(e.parkedOn, followers)
+		}
+		if outcome.Wasted {
+			l.slowDown()
 		}
 		switch e.due, e.parkedOn = outcome.Due, outcome.Park; {
 		case outcome == Outcome{}:
 			l.forget(e)
-		case outcome.Park != "" && wakes == l.wakes:
+		case outcome.Park != "" && !missedWake:
 			l.park(e)
 		default:
 			// This includes a job whose condition may have come true while it ran.

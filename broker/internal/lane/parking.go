@@ -33,8 +33,8 @@ func (w Wait) Error() string { return cmp.Or(w.Reason, "waiting for "+w.For) }
 // parking is the part of a Lane that keeps the parked entries.
 type parking struct {
 	parked map[string]*waitlist
-	// wakes counts the calls of wake, so that none is missed by a job that is running.
-	wakes uint64
+	// wakesOf has, for each running job, the conditions that were woken since it began.
+	wakesOf map[*entry][]string
 }
 
 type waitlist struct {
@@ -55,9 +55,7 @@ func (l *Lane) park(e *entry) {
 	condition := e.parkedOn
 	w := l.parked[condition]
 	if w == nil {
-		if w = new(waitlist); l.parked == nil {
-			l.parked = map[string]*waitlist{}
-		}
+		w = new(waitlist)
 		l.parked[condition] = w
 		w.timer = time.AfterFunc(time.Second, func() { l.probe(condition, w) })
 	}
@@ -70,7 +68,7 @@ func (l *Lane) probe(condition string, w *waitlist) {
 	if l.parked[condition] != w || l.set.Workers.Context().Err() != nil {
 		return
 	}
-	w.timer.Reset(time.Second / time.Duration(min(len(w.entries), max(l.limit(), 1), maxProbesPerSecond)))
+	w.timer.Reset(time.Second / time.Duration(min(len(w.entries), max(l.set.Limit(l.stage, l.trigger), 1), maxProbesPerSecond)))
 	i := w.find(w.probed+1) % len(w.entries)
 	e := w.entries[i]
 	copy(w.entries[1:], w.entries[:i])
@@ -96,7 +94,7 @@ func (l *Lane) unpark(condition string, count int) {
 }
 
 func (l *Lane) wake(prefix string, count int) {
-	l.wakes++
+	l.noteWake(prefix)
 	for condition := range l.parked {
 		if strings.HasPrefix(condition, prefix) {
 			l.unpark(condition, count)
@@ -105,11 +103,19 @@ func (l *Lane) wake(prefix string, count int) {
 	l.dispatch()
 }
 
+func (l *Lane) noteWake(prefix string) {
+	for e, woken := range l.wakesOf {
+		if !slices.Contains(woken, prefix) {
+			l.wakesOf[e] = append(woken, prefix)
+		}
+	}
+}
+
 // Wake runs the oldest job that is parked on a condition.
 func (l *Lane) Wake(condition string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.wakes++
+	l.noteWake(condition)
 	l.unpark(condition, 1)
 	l.dispatch()
 }

@@ -125,3 +125,39 @@ func TestSuspendedJobsHoldNoWorkerAndAreBounded(t *testing.T) {
 		}
 	})
 }
+
+func TestAJobThatWakesAnotherConditionStillParks(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBed(4)
+		defer b.workers.Close()
+		var tries atomic.Int64
+		b.before = func(Job) (Outcome, bool) {
+			b.lanes.WakeOne("capacity")
+			b.Wake("turn")
+			return Outcome{Park: "link"}, tries.Add(1) < 1000
+		}
+		b.add(&record.Delivery{})
+		if b.settle(9500 * time.Millisecond); tries.Load() != 10 {
+			t.Errorf("%d tries in ten seconds", tries.Load())
+		}
+	})
+}
+
+func TestWastedWorkSlowsALaneToItsLimitEachSecond(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBed(4)
+		defer b.workers.Close()
+		var tries atomic.Int64
+		b.before = func(Job) (Outcome, bool) {
+			time.Sleep(time.Millisecond)
+			tries.Add(1)
+			return Outcome{Park: "room", Wasted: true}, true
+		}
+		for range 1000 {
+			b.add(&record.Delivery{})
+		}
+		if b.settle(9500 * time.Millisecond); tries.Load() != 40 {
+			t.Errorf("%d tries in ten seconds", tries.Load())
+		}
+	})
+}

@@ -33,6 +33,7 @@ func (s *Set) Get(name string) *Lane {
 		stage, trigger := record.SplitLane(name)
 		l, _ = s.byName.LoadOrStore(name, &Lane{
 			set: s, name: name, stage: stage, trigger: trigger, known: map[uint64]*entry{}, turns: map[string][]*entry{},
+			parking: parking{parked: map[string]*waitlist{}, wakesOf: map[*entry][]string{}},
 		})
 	}
 	return l.(*Lane)
