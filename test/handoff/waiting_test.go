@@ -41,7 +41,7 @@ func TestRepliesThatWaitForTheirHomeHoldUpNoOtherCall(t *testing.T) {
 			}
 		})
 		c := rig.Start(t, rig.Options{Nodes: []string{"a", "home"}, Manifests: rig.Broker("states: s=home") +
-			rig.Trigger("t", "e", function.URL, "node: a", "concurrency: 1", "delivery: {retry: 0}")})
+			rig.Trigger("t", "e", function.URL, "node: a", "concurrency: 2", "delivery: {retry: 0}")})
 		a := c.Node("a")
 		c.Node("home").Kill()
 		for range waiting {
@@ -56,6 +56,33 @@ func TestRepliesThatWaitForTheirHomeHoldUpNoOtherCall(t *testing.T) {
 		a.AwaitNotes(activity.Finished, waiting+1)
 		if calls, versions := len(function.Calls()), len(c.Node("home").Notes(activity.Published)); calls != waiting+1 || versions != waiting {
 			t.Errorf("%d calls published %d versions", calls, versions)
+		}
+	})
+}
+
+func TestCallsThatComeOneAtATimeEachReadTheLastReplyAlsoWhenItsHomeIsAway(t *testing.T) {
+	t.Parallel()
+	rig.FakeClock(t, func(t *testing.T) {
+		const events = 10
+		appender := rig.Subscribe(t, func(w http.ResponseWriter, call rig.Call) {
+			parts, _ := call.Group()
+			rig.Reply(w, "written", append(parts["s"].Data, 'x'), "statename=s")
+		})
+		reader := rig.Subscribe(t, nil)
+		c := rig.Start(t, rig.Options{Nodes: []string{"a", "home"}, Manifests: rig.Broker("states: s=home") +
+			rig.Trigger("t", "e", appender.URL, "node: a", "needs: s", "concurrency: 1") + rig.Trigger("read", "read", reader.URL, "needs: s")})
+		a := c.Node("a")
+		a.Send("publish", []byte("x"), "statename=s")
+		groupOf(t, a, reader, "read")
+		c.Node("home").Kill()
+		for range events {
+			a.Send("e", nil)
+		}
+		rig.Sleep(time.Minute)
+		c.Node("home").Start()
+		a.AwaitNotes(activity.Finished, 1+events)
+		if got := groupOf(t, a, reader, "read")["s"].Data; len(got) != 1+events {
+			t.Errorf("the state is %q", got)
 		}
 	})
 }

@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 
 	"databelt.dev/databelt/broker/internal/httpio"
 	"databelt.dev/databelt/broker/internal/intake"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/names"
 	"databelt.dev/databelt/broker/internal/payload"
+	"databelt.dev/databelt/broker/internal/routing"
 )
 
 // finish ends a delivery after a successful answer. The events of a reply are queued in the same commit.
@@ -28,16 +30,24 @@ func (a *attempt) finish(ctx context.Context, response *http.Response) (*failure
 		return a.judgeReply(a.Intake.TakeReply(ctx, &tx, intake.Reply{
 			Route: a.route, Delivery: d, Response: response, Span: a.span, Offered: a.offered,
 			Unserved: func() bool { return a.live.unserved.Load() != nil },
-			Suspend: func() (context.Context, func()) {
-				a.running.Run()
-				return a.Working, a.job.Suspend()
-			},
+			Suspend:  a.suspend,
 		}))
 	case a.Report.Allows("unrouted " + d.Trigger):
 		a.Report.Log.Warn("the subscriber's answer has an event, which is not routed: only a 200 is a reply",
 			"trigger", d.Trigger, "workflow", d.Workflow(), "status", response.StatusCode)
 	}
 	return nil, a.Ledger.CommitWithRetry(&tx)
+}
+
+// suspend lets other calls start while this one's reply waits to be published. It
+// does not if they would read the version that the reply replaces, or are to come one at a time.
+func (a *attempt) suspend() (ctx context.Context, resume func()) {
+	a.running.Run()
+	reads := func(r *routing.Route) bool { return len(r.Options.Needs) > 0 }
+	if a.route.Options.Concurrency == 1 || reads(a.route) || slices.ContainsFunc(a.steps, reads) {
+		return a.Working, func() {}
+	}
+	return a.Working, a.job.Suspend()
 }
 
 // judgeReply sorts out whose fault it is if a reply was not taken.
