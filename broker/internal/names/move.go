@@ -90,7 +90,7 @@ func (s *Service) adopt(ctx context.Context, tx *ledger.Tx, row string, kept *re
 	var next *record.Name
 	whole, err := s.firstWhole(ctx, versions(kept))
 	if whole != nil {
-		next = &record.Name{Ref: *whole}
+		next = &record.Name{Ref: *whole, Adopted: true}
 		next.Node = s.Self
 	}
 	s.replace(tx, row, kept, next)

@@ -108,6 +108,8 @@ func (s *Service) replace(tx *ledger.Tx, row string, kept, next *record.Name) {
 			payload.StartGrace(tx, nameHold(row), *v, grace)
 		default:
 			payload.StartGrace(tx, copyHold(row), *v, grace)
+			// It may be this node's own version, from when the node had another name.
+			payload.StartGrace(tx, nameHold(row), *v, grace)
 		}
 	}
 	for _, v := range after {

@@ -8,9 +8,11 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/group"
+	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/parttest"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/routes"
 )
 
 func service(n *parttest.Node) *Service {
@@ -106,4 +108,40 @@ func TestWhichAnswerSupersedesTheKeptVersion(t *testing.T) {
 			t.Errorf("%s: %t", name, got)
 		}
 	}
+}
+
+func TestAVersionThatARemovedHomePassesOnReplacesAnAdoptedCopy(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := parttest.Start(t)
+		heir, home := service(a), service(b)
+		first, _ := publish(t, home, b, "1", "")
+		wantLatest(t, heir, first)
+		second, _ := publish(t, home, b, "2", "")
+		time.Sleep(time.Hour)
+
+		next := *a.Router.Table().Document
+		next.Topology.Nodes = next.Topology.Nodes[:1]
+		next.Brokers = []routes.Broker{{Namespace: "ns", Name: "b", Homes: map[string]string{"s": "a"}}}
+		parttest.Must(t, errors.Join(a.Router.Apply(&next), heir.Move(t.Context())))
+		wantLatest(t, heir, first)
+		parttest.Must(t, errors.Join(b.Router.Apply(&next), home.Move(t.Context())))
+		if wantLatest(t, heir, second); a.Has(first) || b.Has(second) {
+			t.Error("a version is left behind")
+		}
+	})
+}
+
+func TestAVersionFromUnderAnotherNodeNameIsFreedByTheNext(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		_, b := parttest.Start(t)
+		old, unpin := b.Write([]byte("old"))
+		old.Node = "local"
+		var tx ledger.Tx
+		(&Service{Self: "local", Router: b.Router}).replace(&tx, "ns/b/s", nil, &record.Name{Ref: old})
+		parttest.Must(t, b.Ledger.Commit(&tx))
+		unpin()
+		if _, err := publish(t, service(b), b, "1", old.Key()); err != nil || b.Has(old) {
+			t.Errorf("the old version stays: %v", err)
+		}
+	})
 }

@@ -115,7 +115,8 @@ func (s *Service) Apply(ctx context.Context, _ string, p publication) (none publ
 		if err != nil {
 			return none, err
 		}
-		if conflict := u.conflictWith(current); conflict != nil && (!u.Moved || current != nil && current.Node == s.Self) {
+		publishedHere := current != nil && current.Node == s.Self && !rows[row].Adopted
+		if conflict := u.conflictWith(current); conflict != nil && (!u.Moved || publishedHere) {
 			return publicationAnswer{Conflict: conflict}, nil
 		}
 		var next *record.Name

@@ -75,6 +75,9 @@ type Name struct {
 	Ref
 	// Previous is an older copy, which serves until all of Ref has arrived.
 	Previous *Ref `json:"previous,omitempty"`
+	// Adopted marks a copy that became the latest version when its home was removed.
+	// If that node still passes its own version on, that one wins.
+	Adopted bool `json:"adopted,omitempty"`
 }
 
 // Hold is a reason to keep a state. A state with no hold is freed.
