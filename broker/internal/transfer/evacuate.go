@@ -3,6 +3,7 @@ package transfer
 import (
 	"context"
 	"math/bits"
+	"sync"
 	"time"
 
 	"databelt.dev/databelt/broker/internal/ledger"
@@ -24,11 +25,13 @@ type Evacuator struct {
 	transfers *Manager
 	snapshot  func() *placement.Snapshot
 	running   chan struct{}
+	// fetching has the ids of the states that take a place in running.
+	fetching sync.Map
 }
 
 // NewEvacuator returns an Evacuator that goes by the network as snapshot gives it.
 func NewEvacuator(transfers *Manager, snapshot func() *placement.Snapshot) *Evacuator {
-	return &Evacuator{transfers, snapshot, make(chan struct{}, maxEvacuations)}
+	return &Evacuator{transfers: transfers, snapshot: snapshot, running: make(chan struct{}, maxEvacuations)}
 }
 
 // RoundUp keeps four significant bits of a size, so that similar sizes can share a forecast.
@@ -86,10 +89,14 @@ func (e *Evacuator) Check(ctx context.Context, timers []ledger.Timer) error {
 
 // fetch waits for its turn and starts a fetch. If that fails, the state's timer tries again.
 func (e *Evacuator) fetch(ctx context.Context, ref record.Ref) {
+	if _, underWay := e.fetching.LoadOrStore(ref.ID, true); underWay {
+		return
+	}
 	select {
 	case e.running <- struct{}{}:
 		e.transfers.Background.Go(func() {
 			_ = e.transfers.Fetch(ctx, ref)
+			e.fetching.Delete(ref.ID)
 			<-e.running
 		})
 	case <-ctx.Done():

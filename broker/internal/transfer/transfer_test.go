@@ -3,15 +3,19 @@ package transfer_test
 import (
 	"bytes"
 	"errors"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/parttest"
+	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/placement"
 	"databelt.dev/databelt/state"
 )
 
@@ -75,6 +79,35 @@ func TestAReadRepairsAChunkFromAnotherCopy(t *testing.T) {
 		damaged := b.Disk.Damage(ref.ID, state.ChunkSize)
 		if err := b.Transfers.Read(t.Context(), ref, 0, ref.Size, &got); err != nil || !damaged || !bytes.Equal(got.Bytes(), data) {
 			t.Errorf("read %d bytes: %v", got.Len(), err)
+		}
+	})
+}
+
+func TestASlowStateWithManyDeliveriesTakesOnePlaceInAnEvacuation(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := parttest.Start(t)
+		slow, _ := b.Write(data)
+		quick, _ := b.Write(data)
+		// Its fetch waits for this writer.
+		writer, err := a.Payloads.Resume(t.Context(), slow.ID, nil)
+		parttest.Must(t, err)
+		defer writer.Close()
+		// The only link has just closed, which makes every state urgent.
+		model, err := placement.Prepare(placement.Topology{
+			Nodes: a.Router.Table().Topology.Nodes, Links: []placement.Link{{From: "a", To: "b", Closes: time.Now()}},
+		})
+		parttest.Must(t, err)
+		e := transfer.NewEvacuator(a.Transfers, func() *placement.Snapshot { return model.At(time.Now()) })
+		for _, ref := range append(slices.Repeat([]record.Ref{slow}, 100), quick) {
+			var tx ledger.Tx
+			d := &record.Delivery{State: &ref, Hold: record.NewID()}
+			payload.Take(&tx, d, "delivery to")
+			e.Watch(&tx, d)
+			parttest.Must(t, a.Ledger.Commit(&tx))
+			time.Sleep(time.Millisecond)
+		}
+		if a.Fire(record.EvacuationTimers, e.Check); !a.Has(quick) {
+			t.Error("the last state was not fetched")
 		}
 	})
 }
