@@ -169,6 +169,7 @@ func TestANeededStateIsPrefetchedSentOnceAndFreedWhenOld(t *testing.T) {
 		onlyNewer := func(c rig.Contents) bool { return len(c.States) == 1 && c.States[0].Size == int64(len("newer")) }
 		c.Node("eo").AwaitContents(onlyNewer)
 		// The reader keeps the old scene until it has the new one.
+		c.Node("b").AwaitLog("peer is back")
 		scene = []byte("newer")
 		c.Node("a").Send("one", nil)
 		expectScene(4)

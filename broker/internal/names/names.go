@@ -109,7 +109,7 @@ func (s *Service) replace(tx *ledger.Tx, row string, kept, next *record.Name) {
 		default:
 			payload.StartGrace(tx, copyHold(row), *v, grace)
 			// It may be this node's own version, from when the node had another name.
-			payload.StartGrace(tx, nameHold(row), *v, grace)
+			payload.Unhold(tx, nameHold(row), *v)
 		}
 	}
 	for _, v := range after {

@@ -49,9 +49,14 @@ func Hold(tx *ledger.Tx, name string, hold record.Hold) {
 	tx.Put(record.Holds, record.HoldKey(hold.Ref.ID, name), record.JSON(hold))
 }
 
+// Unhold ends a hold, on a state that keeps another.
+func Unhold(tx *ledger.Tx, name string, ref record.Ref) {
+	tx.Delete(record.Holds, record.HoldKey(ref.ID, name))
+}
+
 // StartGrace ends a hold, and keeps its state for the grace time.
 func StartGrace(tx *ledger.Tx, name string, ref record.Ref, grace time.Duration) {
-	tx.Delete(record.Holds, record.HoldKey(ref.ID, name))
+	Unhold(tx, name, ref)
 	// A name of its own keeps the timer from ending a later hold of the old name.
 	name, until := record.NewID(), time.Now().Add(grace)
 	Hold(tx, name, record.Hold{Ref: ref, Until: until})
