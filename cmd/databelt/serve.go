@@ -58,7 +58,7 @@ func serve(ctx context.Context, flags serveFlags, settings node.Settings) error 
 	if err != nil {
 		return badInput(err)
 	}
-	if hosts := node.Hosts(document.Topology); settings.Name == "" && len(hosts) == 1 {
+	if hosts := routes.Hosts(document.Topology); settings.Name == "" && len(hosts) == 1 {
 		settings.Name = hosts[0]
 	}
 	if err := settings.CheckTopology(document.Topology); err != nil {

@@ -18,6 +18,7 @@ import (
 	"databelt.dev/databelt/adapters/emulate"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/placement"
 )
 
@@ -109,21 +110,10 @@ func (s Settings) complete() (Settings, error) {
 	return s, nil
 }
 
-// Hosts returns the names of the nodes of a topology that run Databelt.
-func Hosts(topology placement.Topology) []string {
-	var hosts []string
-	for _, n := range topology.Nodes {
-		if n.Address != "" {
-			hosts = append(hosts, n.Name)
-		}
-	}
-	return hosts
-}
-
 // CheckTopology says why a node with these settings cannot run in a topology.
 func (s Settings) CheckTopology(topology placement.Topology) error {
 	const listed = 12
-	hosts := Hosts(topology)
+	hosts := routes.Hosts(topology)
 	names := strings.Join(hosts[:min(len(hosts), listed)], ", ")
 	if len(hosts) > listed {
 		names += ", ..."
