@@ -205,9 +205,11 @@ func (s *storm) run(random *rand.Rand) {
 }
 
 // leftovers says what the stores hold beyond the dead letters of the refused
-// workflows, their states, and the latest version of each summary.
+// workflows, their states, the latest version of each summary, and the one version
+// of each that its reader keeps until it has the next.
 func (s *storm) leftovers() error {
 	dead, kept, names := map[int]bool{}, map[string]bool{}, map[string]bool{}
+	copies := map[string]string{}
 	for _, n := range s.cluster.Nodes {
 		for _, letter := range n.DeadLetters() {
 			number, _ := strconv.Atoi(letter.Workflow)
@@ -218,6 +220,12 @@ func (s *storm) leftovers() error {
 		for _, held := range heldStates(s.t, n) {
 			if waitsFor(held, "named state") {
 				names[held.ID] = true
+			} else if waitsFor(held, "a newer version of") {
+				reason := strings.Join(held.WaitingFor, ", ")
+				if other, seen := copies[reason]; seen && other != held.ID {
+					return fmt.Errorf("both %s and %s wait for %s", other, held.ID, reason)
+				}
+				copies[reason] = held.ID
 			} else if !waitsFor(held, "dead letter") {
 				continue
 			}
