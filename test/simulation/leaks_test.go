@@ -11,7 +11,7 @@ import (
 
 const (
 	// freeWithin is the longest gap between two questions about a hold, and a little more.
-	freeWithin = 11 * time.Minute
+	freeWithin = 6 * time.Minute
 	// retention is that of the Broker.
 	retention = time.Hour
 )
