@@ -63,7 +63,7 @@ func New(config dataplane.Config) dataplane.Node {
 		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Transfers: transfers, Report: reporter, Background: background,
 	}
 	deadLetters := &deadletter.Store{Ledger: store, Router: router}
-	joins := &join.Service{Self: self, Ledger: store, Router: router, Placer: places}
+	joins := &join.Service{Self: self, Ledger: store, Router: router, Placer: places, Transfers: transfers}
 	replicas := &replica.Service{
 		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers,
 		Placer: places, Report: reporter, Takeover: config.Takeover,

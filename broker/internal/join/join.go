@@ -4,6 +4,7 @@ package join
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -16,15 +17,17 @@ import (
 	"databelt.dev/databelt/broker/internal/placer"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/activity"
 )
 
 // Service is safe for concurrent use.
 type Service struct {
-	Self   string
-	Ledger *ledger.Ledger
-	Router *routing.Router
-	Placer *placer.Placer
+	Self      string
+	Ledger    *ledger.Ledger
+	Router    *routing.Router
+	Placer    *placer.Placer
+	Transfers *transfer.Manager
 	// RerouteSoon arranges a call of Reroute, after a moment in which nodes can come to agree on the routes.
 	RerouteSoon func()
 }
@@ -78,21 +81,29 @@ func (s *Service) Add(ctx context.Context, r *routing.Route, job lane.Job) error
 	if stage := s.Placer.StageNow(r, d); stage != record.JoinStage {
 		return s.Ledger.Move(job, stage)
 	}
+	// A replayed or rerouted join comes as one delivery with all its parts.
+	own := *d
+	own.Parts = nil
+	parts := append(slices.Clone(d.Parts), &own)
 	var locked group.Cleanups
 	defer locked.Run()
 	row := d.Trigger + "/" + record.DerivedID(d.Workflow())
 	j, err := s.lock(ctx, row, &locked)
+	if err == nil && slices.ContainsFunc(parts, func(part *record.Delivery) bool { return part.State != nil && isRepeat(j, part) }) {
+		locked.Run()
+		if err = s.fetchStates(ctx, parts); err == nil {
+			j, err = s.lock(ctx, row, &locked)
+		}
+	}
 	if err != nil {
 		return err
 	}
 
 	var tx ledger.Tx
 	tx.Remove(job)
-	// A replayed or rerouted join comes as one delivery with all its parts.
-	own, had := *d, len(j.Parts)
-	own.Parts = nil
-	for _, part := range append(slices.Clone(d.Parts), &own) {
-		if j.Done || hasType(j.Parts, part.Attributes.Get("type")) {
+	had := len(j.Parts)
+	for _, part := range parts {
+		if isRepeat(j, part) {
 			payload.Release(&tx, part)
 		} else {
 			payload.Describe(&tx, part, "the rest of the join of")
@@ -123,6 +134,24 @@ func (s *Service) Add(ctx context.Context, r *routing.Route, job lane.Job) error
 		tx.Enqueue(record.CallStage, call)
 	}
 	return s.Ledger.Commit(&tx)
+}
+
+func isRepeat(j *record.Join, part *record.Delivery) bool {
+	return j.Done || hasType(j.Parts, part.Attributes.Get("type"))
+}
+
+// fetchStates brings the states of repeated parts here before those are dropped. A node
+// that handed a part over twice keeps the state only for the second, while the join has the first.
+func (s *Service) fetchStates(ctx context.Context, parts []*record.Delivery) error {
+	for _, part := range parts {
+		if part.State == nil {
+			continue
+		}
+		if err := s.Transfers.Fetch(ctx, *part.State); err != nil && !errors.Is(err, transfer.ErrGone) {
+			return err
+		}
+	}
+	return nil
 }
 
 // stays reports whether an unfinished join belongs on this node as it is.

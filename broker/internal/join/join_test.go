@@ -6,14 +6,16 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/deadletter"
+	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/parttest"
+	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/routes"
 )
 
 func start(t *testing.T) (a *parttest.Node, s *Service, add func(eventType string) record.Ref) {
 	a, _ = parttest.Start(t, parttest.Trigger("t", func(r *routes.Trigger) { r.Options.Node, r.Options.Join = "a", []string{"left", "right"} }))
-	s = &Service{Self: a.Name, Ledger: a.Ledger, Router: a.Router, Placer: a.Placer}
+	s = &Service{Self: a.Name, Ledger: a.Ledger, Router: a.Router, Placer: a.Placer, Transfers: a.Transfers}
 	return a, s, func(eventType string) record.Ref {
 		job := a.Queue(record.JoinStage, "t", eventType)
 		parttest.Must(t, s.Add(t.Context(), a.Route("t"), job))
@@ -31,6 +33,25 @@ func TestAJoinQueuesOneCallAndFreesRepeatedParts(t *testing.T) {
 		}
 		if !a.Has(left) || !a.Has(right) || a.Has(repeated) || a.Has(late) {
 			t.Error("the wrong states are kept")
+		}
+	})
+}
+
+func TestAPartThatIsHandedOverTwiceKeepsItsState(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := parttest.Start(t, parttest.Trigger("t", func(r *routes.Trigger) { r.Options.Node, r.Options.Join = "a", []string{"left", "right"} }))
+		s := &Service{Self: a.Name, Ledger: a.Ledger, Router: a.Router, Placer: a.Placer, Transfers: a.Transfers}
+		sent := b.Queue(record.SendStage, "t", "left").Delivery
+		for range 2 {
+			var tx ledger.Tx
+			d := sent.ForPeer(b.Name)
+			payload.Take(&tx, d, "delivery to")
+			tx.Enqueue(record.JoinStage, d)
+			parttest.Must(t, a.Ledger.Commit(&tx))
+			parttest.Must(t, s.Add(t.Context(), a.Route("t"), a.Jobs(record.JoinStage, "t")[0]))
+		}
+		if !a.Has(*sent.State) {
+			t.Error("the only copy is on the sender, which frees it now that the second part is dropped")
 		}
 	})
 }
