@@ -5,6 +5,7 @@ package ledger
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -38,6 +39,8 @@ type Ledger struct {
 	journal journal
 	locks   group.KeyedMutex
 	health  atomic.Pointer[Health]
+	// movesBegun and movesEnded count the commits that add, remove or move work.
+	movesBegun, movesEnded atomic.Uint64
 	// recovered is the run of the store for which Recover last succeeded.
 	recovered string
 	timers    map[string]*timerLoop
@@ -140,6 +143,10 @@ func (tx *Tx) Tell(d *record.Delivery, what activity.Note) { tx.Note(report.Abou
 func (l *Ledger) Commit(tx *Tx) error {
 	// The notes are dated before the commit, after which workers make their own.
 	at := time.Now()
+	if tx.Weight != 0 || slices.ContainsFunc(tx.ops, func(op queue.Op) bool { return op.Verb == queue.Append || op.Verb == queue.Remove }) {
+		l.movesBegun.Add(1)
+		defer l.movesEnded.Add(1)
+	}
 	if len(tx.ops) > 0 {
 		if err := l.journal.commit(change{
 			ops: tx.ops, allowWhenFull: tx.AllowWhenFull, deferrable: tx.Deferrable && len(tx.appended) == 0,
@@ -153,6 +160,13 @@ func (l *Ledger) Commit(tx *Tx) error {
 		l.Report.Note(what)
 	}
 	return nil
+}
+
+// WatchWork returns a function that reports whether work may have come, gone or moved
+// since this call. A commit that is under way counts, as the store may show it already.
+func (l *Ledger) WatchWork() (changed func() bool) {
+	ended := l.movesEnded.Load()
+	return func() bool { return l.movesBegun.Load() != ended }
 }
 
 // announce tells the lanes and timers what a commit has added.

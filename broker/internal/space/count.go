@@ -22,7 +22,7 @@ func (m *Manager) Doubt() { m.unweighed.Store(true) }
 
 // Recover counts a store that the node has just opened. With no limit that can wait for Reweigh.
 func (m *Manager) Recover(ctx context.Context) error {
-	if m.unweighed.Store(m.Limit == 0); m.Limit == 0 {
+	if m.Doubt(); m.Limit == 0 {
 		return nil
 	}
 	if err := m.Payloads.Recount(ctx, func(state.Info) {}); err != nil {
@@ -39,15 +39,16 @@ func (m *Manager) Recover(ctx context.Context) error {
 // entries that were lost with the store. With no limit to keep, it runs only
 // when the count is known to be off.
 func (m *Manager) Reweigh(ctx context.Context) error {
-	if m.Limit == 0 && !m.unweighed.Load() {
+	// It is cleared first, so that a doubt which arises during the count stands.
+	doubted := m.unweighed.Swap(false)
+	if m.Limit == 0 && !doubted {
 		return nil
 	}
-	before := m.queued.Load()
+	changed, before := m.Ledger.WatchWork(), m.queued.Load()
 	total, err := m.weighQueued(ctx)
-	if err == nil && m.queued.CompareAndSwap(before, total) {
-		m.unweighed.Store(false)
-	} else if m.unweighed.Load() {
+	if counted := err == nil && !changed() && m.queued.CompareAndSwap(before, total); !counted && doubted {
 		// Work came or went meanwhile, so the total is out of date.
+		m.Doubt()
 		m.ReweighLater()
 	}
 	return err
