@@ -9,6 +9,7 @@ package simulation
 import (
 	"flag"
 	"fmt"
+	"runtime/debug"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -45,15 +46,25 @@ func TestClusterUnderEveryFault(t *testing.T) {
 	}
 }
 
+func howToRepeat(seed uint64) string {
+	return fmt.Sprintf("seed %d failed. The scheduler and ids stay random, so repeat it several times:\n"+
+		"go test ./test/simulation -run EveryFault -failfast -count 20 -seed %d -seeds 1 -workflows %d", seed, seed, *workflows)
+}
+
 func runSeed(t *testing.T, base *routes.Document, seed uint64, totals *counts) {
 	passed := false
 	// This is deferred because synctest panics if a goroutine outlives the closed nodes.
 	defer func() {
 		if !passed {
-			t.Errorf("seed %d failed. The scheduler and ids stay random, so repeat it several times:\n"+
-				"go test ./test/simulation -run EveryFault -failfast -count 20 -seed %d -seeds 1 -workflows %d", seed, seed, *workflows)
+			t.Error(howToRepeat(seed))
 		}
 	}()
+	// A node that spins, or waits for a mutex, stops the fake clock and with it every other bound.
+	limit := time.Minute + time.Duration(*workflows)*50*time.Millisecond
+	defer time.AfterFunc(limit, func() {
+		debug.SetTraceback("all")
+		panic(fmt.Sprintf("the fake clock seems to have stopped, after %v of real time; %s", limit, howToRepeat(seed)))
+	}).Stop()
 	synctest.Test(t, func(t *testing.T) {
 		r := newRun(t, base, newPlan(seed, *workflows), totals)
 		defer r.close()
