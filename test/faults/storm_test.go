@@ -218,15 +218,16 @@ func (s *storm) leftovers() error {
 			}
 		}
 		for _, held := range heldStates(s.t, n) {
-			if waitsFor(held, "named state") {
+			switch {
+			case waitsFor(held, "named state"):
 				names[held.ID] = true
-			} else if waitsFor(held, "a newer version of") {
+			case waitsFor(held, "a newer version of"):
 				reason := strings.Join(held.WaitingFor, ", ")
 				if other, seen := copies[reason]; seen && other != held.ID {
 					return fmt.Errorf("both %s and %s wait for %s", other, held.ID, reason)
 				}
 				copies[reason] = held.ID
-			} else if !waitsFor(held, "dead letter") {
+			case !waitsFor(held, "dead letter"):
 				continue
 			}
 			if kept[held.ID] = true; !held.Stored {
