@@ -71,6 +71,10 @@ func (s *Service) Send(ctx context.Context, r *routing.Route, job lane.Job) (err
 	}
 	moved := setHolder(d, e.Holder)
 	if e.Assign(r, d); moved {
+		// A job outlives a store that comes back empty, and nothing would end the holds written below.
+		if stored, err := s.Ledger.Queue.Read(ctx, job.Lane, job.Seq-1, 1); err != nil || len(stored) == 0 || stored[0].Seq != job.Seq {
+			return err
+		}
 		// The holder keeps its copy only while a hold here names it.
 		var tx ledger.Tx
 		tx.Rewrite(job)

@@ -53,3 +53,18 @@ func TestTheSenderKeepsItsCopyUntilTheOtherNodeIsDone(t *testing.T) {
 		}
 	})
 }
+
+func TestAJobThatTheStoreHasLostLeavesNoHold(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := parttest.Start(t, parttest.Trigger("t", func(r *routes.Trigger) { r.Options.Node = "b" }))
+		sender, _ := service(a), service(b)
+		job := a.Queue(record.SendStage, "t", "e")
+		a.Disk.Wipe()
+		// A refusal parks the job, and its lane then finds that the store no longer has it.
+		b.Disk.SetDown(true)
+		_ = sender.Send(t.Context(), a.Route("t"), job)
+		if left := a.Disk.Contents(); len(left.Tables[record.Holds]) > 0 && len(left.Tables[record.DeadLetters]) == 0 {
+			t.Errorf("nothing will ever end the hold %s", left.Tables[record.Holds][0].Value)
+		}
+	})
+}
