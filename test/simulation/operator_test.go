@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/testkit/memstore"
 )
 
 // operate looks at the dead letters now and then, and replays or drops each as an operator would.
@@ -24,6 +25,10 @@ func (r *run) operate() {
 				r.settle(h, letter)
 			}
 			<-h.turn
+		}
+		if r.joinsStuck {
+			r.joinsStuck = false
+			r.makeRoomForJoins()
 		}
 	}
 }
@@ -45,11 +50,10 @@ func (r *run) settle(h *host, letter dataplane.DeadLetter) {
 		replay = !w.isExcused(step) && !w.isDone(step) || len(w.owed()) > 0
 		w.joinTimeouts++
 		// A part is a reply, which even a full node must take. It may refuse only the call before that.
-		stuck := replay && w.joinTimeouts > 1 && (!w.isDone("north") || !w.isDone("south"))
-		r.mu.Unlock()
-		if stuck {
-			r.makeRoomForJoins(h)
+		if replay && w.joinTimeouts > 1 && (!w.isDone("north") || !w.isDone("south")) {
+			r.joinsStuck = true
 		}
+		r.mu.Unlock()
 	case strings.Contains(letter.Reason, "the state is gone"):
 		r.excuseGone(w, step, statesOf(h, letter.ID)...)
 	default:
@@ -62,20 +66,40 @@ func (r *run) settle(h *host, letter dataplane.DeadLetter) {
 	}
 }
 
-// makeRoomForJoins lifts the limit of a node whose open joins alone fill it. As the
-// docs warn, such a node refuses the work that would complete them.
-func (r *run) makeRoomForJoins(h *host) {
-	var size int64
-	for _, d := range deliveriesIn(h.store.Contents()) {
-		if d.step() == "join" {
-			// A node counts less than this for the entry, beside the payload.
-			const entrySize = 1 << 10
-			size += entrySize + int64(r.workflow(d.workflowID()).size)
+// makeRoomForJoins lifts the limit of each node that open joins alone fill, with their
+// parts or with the copies that it keeps for them. As the docs warn, such a node
+// refuses the work that would complete them.
+func (r *run) makeRoomForJoins() {
+	// A node counts less than this for an entry, beside its payload.
+	const entrySize = 1 << 10
+	contents, taken, joinStates := map[*host]memstore.Contents{}, map[*host]int64{}, map[string]bool{}
+	for _, h := range r.hosts {
+		contents[h] = h.store.Contents()
+		for _, d := range deliveriesIn(contents[h]) {
+			if d.step() != "join" {
+				continue
+			}
+			if taken[h] += entrySize; d.State != nil {
+				joinStates[d.State.ID] = true
+			} else {
+				taken[h] += int64(r.workflow(d.workflowID()).size)
+			}
 		}
 	}
-	if limit := h.limit.Load(); limit == 0 || size < limit {
-		return
+	for _, h := range r.hosts {
+		for _, info := range contents[h].States {
+			if joinStates[info.ID] {
+				taken[h] += info.Size
+			}
+		}
+		if limit := h.limit.Load(); limit > 0 && taken[h] >= limit {
+			r.liftLimit(h)
+		}
 	}
+}
+
+func (r *run) liftLimit(h *host) {
+	defer h.lock()()
 	r.noteFault("the operator lifts the limit of node %s, which is full of joins", h.name)
 	r.counts.add(limitsLifted, 1)
 	h.shutDown(time.Second)

@@ -34,6 +34,8 @@ type run struct {
 	functions *http.Server
 	// firstNodes has each Trigger's node in the first manifest.
 	firstNodes map[string]string
+	// joinsStuck is the operator's own note that a join has timed out again.
+	joinsStuck bool
 	// idleGoroutines is how many the process had when the nodes had just started.
 	idleGoroutines int
 
