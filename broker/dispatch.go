@@ -75,7 +75,8 @@ func (p *dispatcher) damaged(name string, seq uint64, err error) {
 func (p *dispatcher) work(job lane.Job) (outcome lane.Outcome) {
 	var err error
 	d := job.Delivery
-	switch r, handle := p.life.router.Table().RouteOf(d), p.stages[job.Stage]; {
+	r := p.life.router.Table().RouteOf(d)
+	switch handle := p.stages[job.Stage]; {
 	case job.Stage == record.GlobalStage:
 		err = p.global(p.life.workers.Context(), job)
 	case r == nil:
@@ -86,7 +87,9 @@ func (p *dispatcher) work(job lane.Job) (outcome lane.Outcome) {
 		outcome.Due, err = handle(p.life.background.Context(), r, job)
 	}
 	if err != nil {
-		return lane.Outcome{Park: p.condition(d, err), Wasted: errors.As(err, &deliver.WastedCall{})}
+		outcome = lane.Outcome{Park: p.condition(d, err), Wasted: errors.As(err, &deliver.WastedCall{})}
+		// All that a Trigger with one node sends goes over the same link.
+		outcome.BlocksAll = job.Stage == record.SendStage && r != nil && outcome.Park == lane.LinkPrefix+r.Options.Node && r.Options.Node != ""
 	}
 	return outcome
 }

@@ -41,6 +41,8 @@ type Outcome struct {
 	Due time.Time
 	// Park names the condition that it waits for instead.
 	Park string
+	// BlocksAll says that every entry of the lane would wait for it, so there is no use in reading more.
+	BlocksAll bool
 	// Wasted slows the lane down, for a job that did costly work in vain.
 	Wasted bool
 }
@@ -87,7 +89,7 @@ func (l *Lane) Offer(seq uint64, delivery *record.Delivery) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
-	case l.behind || l.ready.Len() >= window || len(l.known) >= maxKnown:
+	case l.behind || l.ready.Len() >= window || l.isFull():
 		l.behind, l.missed = true, true
 	case seq > l.cursor:
 		l.admit(seq, delivery)
@@ -245,7 +247,7 @@ func (l *Lane) work() {
 		case outcome == Outcome{}:
 			l.forget(e)
 		case outcome.Park != "" && !missedWake:
-			l.park(e)
+			l.park(e, outcome.BlocksAll)
 		default:
 			// This includes a job whose condition may have come true while it ran.
 			l.schedule(e)

@@ -30,8 +30,12 @@ func (l *Lane) Rescan() {
 	l.dispatch()
 }
 
-func (l *Lane) hasRoom() bool {
-	return l.ready.Len() <= window/2 && len(l.known) < maxKnown
+func (l *Lane) hasRoom() bool { return l.ready.Len() <= window/2 && !l.isFull() }
+
+// isFull reports whether further entries are to stay unread in the store for now.
+func (l *Lane) isFull() bool {
+	blocked := l.parked[l.blockedOn]
+	return len(l.known) >= maxKnown || blocked != nil && len(blocked.entries) >= window
 }
 
 func (l *Lane) load() {

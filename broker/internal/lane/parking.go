@@ -33,6 +33,8 @@ func (w Wait) Error() string { return cmp.Or(w.Reason, "waiting for "+w.For) }
 // parking is the part of a Lane that keeps the parked entries.
 type parking struct {
 	parked map[string]*waitlist
+	// blockedOn is the last condition that was said to block all entries.
+	blockedOn string
 	// wakesOf has, for each running job, the conditions that were woken since it began.
 	wakesOf map[*entry][]string
 }
@@ -51,8 +53,13 @@ func (w *waitlist) find(seq uint64) int {
 	return i
 }
 
-func (l *Lane) park(e *entry) {
+func (l *Lane) park(e *entry, blocksAll bool) {
 	condition := e.parkedOn
+	if blocksAll {
+		l.blockedOn = condition
+	} else if l.blockedOn == condition {
+		l.blockedOn = ""
+	}
 	w := l.parked[condition]
 	if w == nil {
 		w = new(waitlist)

@@ -161,3 +161,24 @@ func TestWastedWorkSlowsALaneToItsLimitEachSecond(t *testing.T) {
 		}
 	})
 }
+
+func TestABacklogThatWaitsForOneThingStaysInTheStore(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const backlog = 20 * window
+		b := newBed(8)
+		defer b.workers.Close()
+		var open atomic.Bool
+		b.before = func(Job) (Outcome, bool) { return Outcome{Park: "link", BlocksAll: true}, !open.Load() }
+		for range backlog {
+			b.add(&record.Delivery{})
+		}
+		b.settle(time.Minute)
+		b.Lane.mu.Lock()
+		known := len(b.known)
+		b.Lane.mu.Unlock()
+		open.Store(true)
+		if b.settle(5 * time.Second); known > 3*window || len(b.finished[""]) != backlog {
+			t.Errorf("%d entries were in memory, and %d finished", known, len(b.finished[""]))
+		}
+	})
+}
