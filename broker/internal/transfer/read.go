@@ -30,7 +30,7 @@ func (m *Manager) Read(ctx context.Context, ref record.Ref, offset, end int64, w
 		case errors.Is(err, state.ErrCorrupt):
 			err = m.repair(ctx, ref, offset)
 		case errors.Is(err, state.ErrNotFound):
-			err = m.relocate(ctx, ref, offset)
+			err = m.relocate(ctx, ref, offset, failures > 0)
 		default:
 			return err
 		}
@@ -41,9 +41,12 @@ func (m *Manager) Read(ctx context.Context, ref record.Ref, offset, end int64, w
 }
 
 // relocate looks for the bytes at offset, which the local store turned out to lack.
-func (m *Manager) relocate(ctx context.Context, ref record.Ref, offset int64) error {
+func (m *Manager) relocate(ctx context.Context, ref record.Ref, offset int64, again bool) error {
 	if here, err := m.Payloads.Has(ctx, ref); err != nil {
 		return err
+	} else if !here && again {
+		// A fetch that has just broken off still looks as if it flowed. Only its end tells.
+		return m.Fetch(ctx, ref)
 	} else if !here {
 		return m.Locate(ctx, ref)
 	}

@@ -111,3 +111,20 @@ func TestASlowStateWithManyDeliveriesTakesOnePlaceInAnEvacuation(t *testing.T) {
 		}
 	})
 }
+
+func TestAReadThatMeetsTheEndOfABrokenFetchKeepsWhatHasArrived(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := parttest.Start(t)
+		ref, _ := b.Write(data)
+		defer a.Payloads.Pin(ref.ID)()
+		parttest.Must(t, a.Payloads.States.Put(t.Context(), ref.ID, 0, data[:state.ChunkSize]))
+		end := make(chan error, 1)
+		a.Transfers.StartBrokenFetch(ref.ID, end)
+		time.AfterFunc(time.Second, func() { end <- peering.ErrUnreachable })
+		err := a.Transfers.Read(t.Context(), ref, 0, ref.Size, new(bytes.Buffer))
+		time.Sleep(2 * time.Second)
+		if kept, _ := a.Payloads.Stat(t.Context(), ref.ID); kept.Size != state.ChunkSize || !errors.Is(err, peering.ErrUnreachable) {
+			t.Errorf("%d bytes are kept, after %v", kept.Size, err)
+		}
+	})
+}

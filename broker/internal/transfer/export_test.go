@@ -1,0 +1,12 @@
+package transfer
+
+import "context"
+
+// StartBrokenFetch starts a fetch whose bytes have flowed and whose writer is
+// closed, and which ends with the error from end.
+func (m *Manager) StartBrokenFetch(stateID string, end <-chan error) {
+	m.share(key{stateID: stateID}, func(_ context.Context, t *transfer) error {
+		close(t.flowing)
+		return <-end
+	})
+}
