@@ -100,7 +100,7 @@ func (s *Service) Send(ctx context.Context, r *routing.Route, job lane.Job) (err
 		return s.Ledger.Move(job, r.LocalStage(d))
 	}
 
-	op, m := OpHandOver, message{Delivery: d.ForPeer(s.Self), Age: time.Since(d.Started)}
+	op, m := OpHandOver, message{Delivery: d.ForPeer(s.Self, next), Age: time.Since(d.Started)}
 	m.Delivery.Headers = span.Over(d.Headers)
 	if way, found := s.Placer.Snapshot().Route(s.Self, next, 0); found {
 		m.Age += way.Latency
@@ -109,6 +109,10 @@ func (s *Service) Send(ctx context.Context, r *routing.Route, job lane.Job) (err
 		op = OpCustody
 	} else if r.Options.Replicated {
 		m.ReplicaID = record.NewID()
+	}
+	firstOffers, err := s.Payloads.HoldOffered(ctx, d, next)
+	if err != nil {
+		return err
 	}
 	switch a, err := op.Call(ctx, s.Peers, next, m); {
 	case errors.Is(err, peering.ErrTooLarge):
@@ -119,22 +123,25 @@ func (s *Service) Send(ctx context.Context, r *routing.Route, job lane.Job) (err
 	case len(a.Missing) > 0:
 		return cmp.Or(refusal, s.Transfers.Lacks(next, a.Missing...))
 	default:
-		return s.finish(job, next, m, a)
+		return s.finish(job, next, m, a, firstOffers)
 	}
 }
 
 // finish removes a delivery that next has taken. This node keeps its copies of the
 // states until next is done with them, and becomes the one that keeps the replica.
-func (s *Service) finish(job lane.Job, next string, m message, a answer) error {
+func (s *Service) finish(job lane.Job, next string, m message, a answer, firstOffers []*record.Delivery) error {
 	d := job.Delivery
 	s.Report.Tell(d, activity.Note{Kind: activity.Forwarded, Peer: next})
 	tx := ledger.Tx{Weight: -d.TotalWeight()}
 	tx.Remove(job)
 	tx.ReleaseReplicas(d)
 	if a.Run != "" {
-		kept := d.ForPeer(s.Self)
+		kept := d.ForPeer(s.Self, s.Self)
 		kept.ReplicaID = m.ReplicaID
 		s.Replicas.Keep(&tx, kept, next, a.Run)
+	}
+	for _, part := range firstOffers {
+		payload.Unhold(&tx, part.OfferedAs(next), *part.State)
 	}
 	theirs := m.Delivery.Events()
 	for i, part := range d.Events() {

@@ -44,7 +44,7 @@ func TestAPartThatIsHandedOverTwiceKeepsItsState(t *testing.T) {
 		sent := b.Queue(record.SendStage, "t", "left").Delivery
 		for range 2 {
 			var tx ledger.Tx
-			d := sent.ForPeer(b.Name)
+			d := sent.ForPeer(b.Name, "a")
 			payload.Take(&tx, d, "delivery to")
 			tx.Enqueue(record.JoinStage, d)
 			parttest.Must(t, a.Ledger.Commit(&tx))

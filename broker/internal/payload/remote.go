@@ -30,6 +30,8 @@ type question struct {
 	// Name is set for a copy of a named state, which is needed while the name has
 	// any version. Nodes of the first release ignore it, and go by Hold.
 	Name string `json:"name,omitempty"`
+	// Offered says that Hold is the start of a name, and that the asker has withdrawn the offer.
+	Offered bool `json:"offered,omitempty"`
 }
 
 // RemoteHolds ends the holds that this node keeps for others. It regularly asks
@@ -64,14 +66,23 @@ type askedHold struct {
 
 // Ask asks about the holds of some timers, and ends those that are no longer needed.
 func (r *RemoteHolds) Ask(ctx context.Context, timers []ledger.Timer) error {
+	var tx ledger.Tx
+	tx.ClearTimers(record.AskTimers, timers...)
 	byNode, seen := map[string][]askedHold{}, map[string]bool{}
 	for _, t := range timers {
 		hold, err := ledger.Get[record.Hold](ctx, r.Ledger, record.Holds, t.Subject)
 		if err != nil {
 			return err
 		}
-		if hold != nil && hold.Ask != "" && !seen[t.Subject] {
-			seen[t.Subject] = true
+		if hold == nil || hold.Ask == "" || seen[t.Subject] {
+			continue
+		}
+		seen[t.Subject] = true
+		if stands, err := r.Payloads.offerStands(ctx, hold); err != nil {
+			return err
+		} else if stands {
+			askLater(&tx, t.Subject, hold.Since)
+		} else {
 			byNode[hold.Ask] = append(byNode[hold.Ask], askedHold{Hold: hold, key: t.Subject})
 		}
 	}
@@ -81,8 +92,6 @@ func (r *RemoteHolds) Ask(ctx context.Context, timers []ledger.Timer) error {
 	}
 	asking.Wait()
 
-	var tx ledger.Tx
-	tx.ClearTimers(record.AskTimers, timers...)
 	for _, holds := range byNode {
 		for _, h := range holds {
 			if h.needed {
@@ -102,7 +111,7 @@ func (r *RemoteHolds) askNode(ctx context.Context, peer string, holds []askedHol
 	}
 	questions := make([]question, len(holds))
 	for i, h := range holds {
-		if questions[i] = (question{State: h.Ref.ID, Hold: h.About, Name: h.Name}); h.About == "" {
+		if questions[i] = (question{State: h.Ref.ID, Hold: h.About, Name: h.Name, Offered: h.Offer != ""}); h.About == "" {
 			// A copy that cannot be described passes for a part, which is kept for longer.
 			info, _ := r.Payloads.Stat(ctx, h.Ref.ID)
 			questions[i].Whole = info.Digest != ""
@@ -135,6 +144,8 @@ func (r *RemoteHolds) Answer(ctx context.Context, from string, questions []quest
 		switch {
 		case q.Name != "":
 			answers[i], err = r.HasName(ctx, q.Name)
+		case q.Offered:
+			answers[i], err = r.Payloads.withdraw(ctx, q.State, q.Hold)
 		case q.Hold != "":
 			answers[i], err = r.Ledger.Has(ctx, record.Holds, record.HoldKey(q.State, q.Hold))
 		default:

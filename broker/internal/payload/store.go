@@ -42,6 +42,8 @@ type Store struct {
 	recounts []*map[string]int64
 	// freeCandidates lists the states to delete if nothing holds them.
 	freeCandidates map[string]bool
+	// withdrawn has the offers of peers that this node must no longer take.
+	withdrawn group.Recent[string]
 }
 
 type use struct {
@@ -232,7 +234,7 @@ func (s *Store) PinAll(ctx context.Context, d *record.Delivery, cleanups *group.
 			missing = append(missing, ref.ID)
 		}
 	}
-	return missing, nil
+	return missing, s.checkOffer(d)
 }
 
 // IsLost reports whether an error says that a store has no good copy of a state.

@@ -141,16 +141,19 @@ func (d *Delivery) States() []*Ref {
 	return refs
 }
 
-// ForPeer returns a copy that node self gives to another node. Its holds get fresh
+// OfferedAs returns how the name of an event's hold starts, each time that it is offered to a peer.
+func (d *Delivery) OfferedAs(peer string) string { return DerivedID(d.Hold, peer) + "." }
+
+// ForPeer returns a copy that node self gives to a peer. Its holds get fresh
 // names, so that a duplicate never shares them.
-func (d *Delivery) ForPeer(self string) *Delivery {
+func (d *Delivery) ForPeer(self, peer string) *Delivery {
 	theirs := d.Clone()
 	theirs.Due = time.Time{}
 	for _, part := range theirs.Events() {
 		if part.State == nil {
 			continue
 		}
-		part.Hold = NewID()
+		part.Hold = part.OfferedAs(peer) + NewID()
 		if !slices.Contains(part.State.Copies, self) {
 			part.State.Copies = append([]string{self}, part.State.Copies...)
 		}

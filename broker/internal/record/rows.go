@@ -97,6 +97,9 @@ type Hold struct {
 	Grace time.Duration `json:"grace,omitempty"`
 	// Name is the row of Names that points to this copy of another node's named state.
 	Name string `json:"name,omitempty"`
+	// Offer is set if Ask was offered a delivery, and may or may not have taken it.
+	// It names that delivery's own hold here. About is then the start of a name.
+	Offer string `json:"offer,omitempty"`
 }
 
 // Join is the parts of one workflow that have arrived for one Trigger.

@@ -85,7 +85,7 @@ func (s *Service) Prepare(tx *ledger.Tx, d *record.Delivery) Pending {
 			d.State.Copies = slices.Concat(d.State.Copies, hosts[:1])
 		}
 	}
-	return Pending{Delivery: d.ForPeer(s.Self), Run: s.Ledger.Health().RunID()}
+	return Pending{Delivery: d.ForPeer(s.Self, ""), Run: s.Ledger.Health().RunID()}
 }
 
 // Pending is a replica that no node has yet.
