@@ -27,6 +27,8 @@ type Model struct {
 	mesh bool
 	// windows has the times of each declared link.
 	windows []window
+	// addresses has those of each declared link, for its from and its to.
+	addresses [][2]string
 	// changes is set when some link opens or closes.
 	changes bool
 	horizon time.Duration
@@ -142,6 +144,9 @@ func (m *Model) link(e *edge, from int32) Link {
 	}
 	if e.kind == declaredLink {
 		link.Opens, link.Closes = m.windows[e.origin].opens, m.windows[e.origin].closes
+		if link.FromAddress, link.ToAddress = m.addresses[e.origin][0], m.addresses[e.origin][1]; from != e.from {
+			link.FromAddress, link.ToAddress = link.ToAddress, link.FromAddress
+		}
 	}
 	return link
 }
@@ -163,6 +168,7 @@ func (m *Model) addLink(link Link) error {
 	}
 	m.changes = m.changes || !link.Opens.IsZero() || !link.Closes.IsZero()
 	m.windows = append(m.windows, window{link.Opens, link.Closes})
+	m.addresses = append(m.addresses, [2]string{link.FromAddress, link.ToAddress})
 	m.links = append(m.links, edge{
 		origin: int32(len(m.links)),
 		from:   m.index[link.From], to: m.index[link.To],
@@ -174,10 +180,10 @@ func (m *Model) addLink(link Link) error {
 // findHolders treats a topology without any address as a study, in which every
 // node could run Databelt.
 func (m *Model) findHolders() {
-	study := !slices.ContainsFunc(m.nodes, func(n Node) bool { return n.Address != "" })
+	study := !slices.ContainsFunc(m.nodes, Node.Runs)
 	m.holds = make([]bool, len(m.nodes))
 	for i, node := range m.nodes {
-		if !study && node.Address == "" {
+		if !study && !node.Runs() {
 			continue
 		}
 		m.holds[i] = true

@@ -35,9 +35,11 @@ type Topology struct {
 type Node struct {
 	Name string   `json:"name"`
 	Type NodeType `json:"type,omitempty"`
-	// Address is the URL at which other nodes reach it. A node without one runs
-	// no Databelt and only relays, unless no node of the topology has one.
+	// Address is the URL at which other nodes reach it. A node with neither that nor
+	// DialOut runs no Databelt and only relays, unless every node of the topology is so.
 	Address string `json:"address,omitempty"`
+	// DialOut marks a node that runs Databelt with no address, and opens all its connections itself.
+	DialOut bool `json:"dialOut,omitempty"`
 	// Position makes the node a ground site, with links to the satellites above it.
 	Position *Position `json:"position,omitempty"`
 	// Catalog puts the node on the constellation's satellite with that number.
@@ -49,6 +51,9 @@ type Node struct {
 	// Thermal replaces the default model of a satellite, or gives another node one.
 	Thermal *Thermal `json:"thermal,omitempty"`
 }
+
+// Runs reports whether the node runs Databelt.
+func (n Node) Runs() bool { return n.Address != "" || n.DialOut }
 
 // Position is a place on or above the WGS 84 ellipsoid. Angles are in degrees.
 type Position struct {
@@ -132,6 +137,9 @@ type Link struct {
 	// The link is up from Opens until just before Closes. A zero time sets no bound.
 	Opens  time.Time `json:"opens,omitzero"`
 	Closes time.Time `json:"closes,omitzero"`
+	// FromAddress and ToAddress, if set, replace the Address of that end on this link.
+	FromAddress string `json:"fromAddress,omitempty"`
+	ToAddress   string `json:"toAddress,omitempty"`
 }
 
 // Policy is a rule for electing the node that holds a state.

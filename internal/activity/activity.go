@@ -58,6 +58,8 @@ const (
 	Replayed
 	// Sending: state Key starts on its way to Peer. Size is 0 if it is not yet known.
 	Sending
+	// Expired: the event was older than Trigger's max-age, and is dropped. Detail says so, and Waited is its age.
+	Expired
 )
 
 // RepeatedPart is the Detail of the one Finished note that tells of no loss.

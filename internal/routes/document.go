@@ -83,7 +83,7 @@ type Delivery struct {
 func Hosts(topology placement.Topology) []string {
 	var hosts []string
 	for _, n := range topology.Nodes {
-		if n.Address != "" {
+		if n.Runs() {
 			hosts = append(hosts, n.Name)
 		}
 	}

@@ -3,6 +3,7 @@ package routes
 import (
 	"time"
 
+	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/placement"
 )
 
@@ -41,6 +42,12 @@ type Options struct {
 	Replicated bool `json:"replicated,omitempty"`
 	// PercentHeaders is header-encoding: percent.
 	PercentHeaders bool `json:"percentHeaders,omitempty"`
+	// Priority is Normal, Urgent or Bulk.
+	Priority peering.Class `json:"priority,omitempty"`
+	// NewestFirst is queue: newest-first.
+	NewestFirst bool `json:"newestFirst,omitempty"`
+	// MaxAge is zero if events never get too old.
+	MaxAge time.Duration `json:"maxAge,omitempty"`
 }
 
 // Function describes a call to the scheduler, but for its inputs. Its candidates
