@@ -179,7 +179,7 @@ func (e *election) atSuccessor() Decision {
 		return e.hold(w, "the subscriber runs there")
 	}
 	// Stopping part of the way would send the bytes twice, which is never faster.
-	return e.stay("the subscriber's node has no address, so it cannot hold a state")
+	return e.stay("the subscriber's node only relays, so it cannot hold a state")
 }
 
 func (e *election) alongPath() Decision {

@@ -58,7 +58,7 @@ func (h *hearing) available() string {
 	case h.state.Down:
 		return "it is down"
 	case !h.model.holds[h.node]:
-		return "it has no address and only relays"
+		return "it runs no Databelt and only relays"
 	case h.model.orbits[h.node] != nil && h.positions[h.node] == nowhere:
 		return "its orbit has decayed"
 	}

@@ -85,7 +85,7 @@ func (s *surveyor) survey(now time.Time) (survey, error) {
 		}
 	}
 	for _, node := range found.topology.Nodes {
-		if isReady, inCluster := ready[node.Name]; node.Address != "" {
+		if isReady, inCluster := ready[node.Name]; node.Runs() {
 			found.hosts[node.Name] = isReady || !inCluster
 		}
 	}

@@ -1,6 +1,7 @@
 package manifest
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -11,12 +12,13 @@ import (
 
 type (
 	linkSpec struct {
-		From      string       `json:"from"`
-		To        string       `json:"to"`
-		Latency   *duration    `json:"latency"`
-		Bandwidth rate         `json:"bandwidth"`
-		OneWay    bool         `json:"oneWay"`
-		Windows   []windowSpec `json:"windows"`
+		From      string            `json:"from"`
+		To        string            `json:"to"`
+		Latency   *duration         `json:"latency"`
+		Bandwidth rate              `json:"bandwidth"`
+		OneWay    bool              `json:"oneWay"`
+		Windows   []windowSpec      `json:"windows"`
+		Addresses map[string]string `json:"addresses"`
 	}
 	windowSpec struct {
 		Opens  instant `json:"opens"`
@@ -31,13 +33,15 @@ func (r rate) positive(o *object, field string) float64 {
 	return float64(r)
 }
 
-func buildLinks(o *object, specs []linkSpec, nodes knative.Nodes) []placement.Link {
+func buildLinks(o *object, specs []linkSpec, known knative.Nodes, nodes map[string]placement.Node) []placement.Link {
 	var links []placement.Link
-	directions := map[[2]string]int{}
+	// Links between the same two nodes are told apart by where they dial.
+	type end struct{ node, address string }
+	directions := map[[2]end]int{}
 	for i, spec := range specs {
 		field := fmt.Sprintf("spec.links[%d]", i)
-		o.check(field+".from", nodes.CheckKnown(spec.From))
-		o.check(field+".to", nodes.CheckKnown(spec.To))
+		o.check(field+".from", known.CheckKnown(spec.From))
+		o.check(field+".to", known.CheckKnown(spec.To))
 		if spec.From == spec.To && spec.To != "" {
 			o.fail(field+".to", "a link joins two different nodes")
 		}
@@ -48,7 +52,13 @@ func buildLinks(o *object, specs []linkSpec, nodes knative.Nodes) []placement.Li
 			link.Latency = time.Duration(*spec.Latency)
 		}
 
-		forth, back := [2]string{link.From, link.To}, [2]string{link.To, link.From}
+		if !readAddresses(o, field+".addresses", spec.Addresses, &link, nodes) {
+			continue
+		}
+
+		from := end{link.From, cmp.Or(link.FromAddress, nodes[link.From].Address)}
+		to := end{link.To, cmp.Or(link.ToAddress, nodes[link.To].Address)}
+		forth, back := [2]end{from, to}, [2]end{to, from}
 		first, repeated := directions[forth]
 		if !repeated && !link.OneWay {
 			first, repeated = directions[back]
@@ -56,7 +66,7 @@ func buildLinks(o *object, specs []linkSpec, nodes knative.Nodes) []placement.Li
 		}
 		directions[forth] = i
 		if repeated {
-			o.fail(field, "spec.links[%d] already joins %s and %s; a link runs both ways unless it has oneWay: true", first, link.From, link.To)
+			o.fail(field, "spec.links[%d] already joins %s and %s; a link runs both ways unless it has oneWay: true, and a second link needs other addresses", first, link.From, link.To)
 		}
 		links = append(links, inWindows(o, field+".windows", link, spec.Windows)...)
 	}

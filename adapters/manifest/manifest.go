@@ -57,7 +57,7 @@ func build(paths []string, files []file) (*routes.Document, []string, error) {
 func assemble(files []file, at time.Time, withRoutes bool) (*routes.Document, *report) {
 	r := &report{at: at}
 	objects := readObjects(files, r)
-	doc := &routes.Document{Topology: buildTopology(objects[topologyKind])}
+	doc := &routes.Document{Topology: buildTopology(objects[topologyKind], withRoutes)}
 	// An OMM or GeoJSON file beside the manifests looks like one of them, until the Topology names it.
 	data := statFiles(r.dataFiles)
 	manifests := slices.DeleteFunc(slices.Clone(files), func(f file) bool {

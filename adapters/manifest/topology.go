@@ -24,6 +24,7 @@ type (
 		Name     string        `json:"name"`
 		Type     nodeType      `json:"type"`
 		Address  string        `json:"address"`
+		DialOut  bool          `json:"dialOut"`
 		Position *positionSpec `json:"position"`
 		Catalog  int           `json:"catalog"`
 		Capacity capacitySpec  `json:"capacity"`
@@ -65,7 +66,8 @@ func (t *thermalSpec) model(o *object, field string) *placement.Thermal {
 }
 
 // buildTopology returns the one Topology, or the zero value if there is none.
-func buildTopology(objects []*object) placement.Topology {
+// With complete set, nothing will add addresses to it.
+func buildTopology(objects []*object, complete bool) placement.Topology {
 	if len(objects) == 0 {
 		return placement.Topology{}
 	}
@@ -84,7 +86,10 @@ func buildTopology(objects []*object) placement.Topology {
 	for i, c := range spec.Constellations {
 		topology.Constellations = append(topology.Constellations, buildConstellation(o, fmt.Sprintf("spec.constellations[%d]", i), c))
 	}
-	topology.Links = buildLinks(o, spec.Links, withSatellites(o, topology))
+	topology.Links = buildLinks(o, spec.Links, withSatellites(o, topology), byName(topology.Nodes))
+	if complete && o.report.err() == nil {
+		checkDialing(o, spec.Links, topology)
+	}
 	if o.report.err() == nil {
 		if _, err := placement.Prepare(topology); err != nil {
 			o.fail(blame(topology, err), "%s", oneLine(err))
@@ -106,13 +111,16 @@ func buildNodes(o *object, specs []nodeSpec) []placement.Node {
 		names[spec.Name] = i
 
 		node := placement.Node{
-			Name: spec.Name, Type: placement.NodeType(spec.Type), Address: strings.TrimSpace(spec.Address),
+			Name: spec.Name, Type: placement.NodeType(spec.Type), Address: strings.TrimSpace(spec.Address), DialOut: spec.DialOut,
 			Catalog: spec.Catalog, Capacity: spec.Capacity.resources(), Thermal: spec.Thermal.model(o, field+".thermal"),
 		}
 		if p := spec.Position; p != nil {
 			node.Position = &placement.Position{
 				Lat: required(o, field+".position.lat", p.Lat), Lon: required(o, field+".position.lon", p.Lon), AltKm: float64(p.Altitude),
 			}
+		}
+		if node.Address != "" && node.DialOut {
+			o.fail(field+".dialOut", "it contradicts address: a node that dials out cannot be dialled; keep one of them")
 		}
 		if node.Address != "" {
 			var err error

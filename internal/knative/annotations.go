@@ -87,6 +87,11 @@ var annotations = []annotation{
 		s.OrderBy = v
 		return attributeName.check(v)
 	}},
+	{"priority", eitherKind, readPriority},
+	{"queue", eitherKind, func(s *settings, v string) error {
+		return readSwitch(&s.NewestFirst, v, "oldest-first", "newest-first")
+	}},
+	{"max-age", eitherKind, readMaxAge},
 	{"grace", eitherKind, func(s *settings, v string) (err error) {
 		s.Grace, err = units.ParseDuration(v)
 		return err
@@ -119,6 +124,7 @@ func (s *settings) read(given map[string]string, on kind, errs *fieldErrors) {
 		}
 		errs.check(field, a.read(s, strings.TrimSpace(value)))
 	}
+	s.checkQueueOrder(given, errs)
 	for _, key := range slices.Sorted(maps.Keys(given)) {
 		errs.check(AnnotationField(key), checkAnnotationKey(key))
 	}

@@ -63,17 +63,17 @@ func (m *Metadata) check(errs *fieldErrors) {
 // Nodes are the nodes that annotations may name. The zero value stands for no
 // topology, where there is one node and every name means that node.
 type Nodes struct {
-	hasAddress map[string]bool
-	names      []string
+	runs  map[string]bool
+	names []string
 }
 
 // NewNodes indexes a topology.
 func NewNodes(topology placement.Topology) Nodes {
-	nodes := Nodes{hasAddress: make(map[string]bool, len(topology.Nodes))}
-	// A constellation without any address is a study, in which every node could run a function.
-	study := len(topology.Constellations) > 0 && !slices.ContainsFunc(topology.Nodes, func(n placement.Node) bool { return n.Address != "" })
+	nodes := Nodes{runs: make(map[string]bool, len(topology.Nodes))}
+	// A constellation in which no node runs Databelt is a study, in which every node could run a function.
+	study := len(topology.Constellations) > 0 && !slices.ContainsFunc(topology.Nodes, placement.Node.Runs)
 	for _, node := range topology.Nodes {
-		nodes.hasAddress[node.Name] = study || node.Address != ""
+		nodes.runs[node.Name] = study || node.Runs()
 		nodes.names = append(nodes.names, node.Name)
 	}
 	return nodes
@@ -82,7 +82,7 @@ func NewNodes(topology placement.Topology) Nodes {
 // CheckKnown says why name is not a node, whether or not it only relays.
 func (n Nodes) CheckKnown(name string) error {
 	// A site from a GeoJSON file may have letters that a declared name may not.
-	if _, known := n.hasAddress[name]; known && name != "" {
+	if _, known := n.runs[name]; known && name != "" {
 		return nil
 	}
 	if err := nodeName.check(name); err != nil {
@@ -96,8 +96,8 @@ func (n Nodes) CheckKnown(name string) error {
 
 // checkHost says why the named node cannot run a function or hold a state.
 func (n Nodes) checkHost(name string) error {
-	if hasAddress, known := n.hasAddress[name]; known && !hasAddress {
-		return fmt.Errorf("node %q has no address in the topology, so it only relays", name)
+	if runs, known := n.runs[name]; known && !runs {
+		return fmt.Errorf("node %q has no address and no dialOut in the topology, so it only relays", name)
 	}
 	return n.CheckKnown(name)
 }

@@ -122,7 +122,7 @@ func (s Settings) CheckTopology(topology placement.Topology) error {
 	case len(hosts) > 0 && s.Name == "":
 		return SettingError{fmt.Errorf("--node is required, to say which node of the Topology this is: %s", names)}
 	case len(hosts) > 0 && !slices.Contains(hosts, s.Name):
-		return SettingError{fmt.Errorf("--node %q is not among the Topology's nodes that have an address: %s", s.Name, names)}
+		return SettingError{fmt.Errorf("--node %q is not among the Topology's nodes that have an address or dialOut: %s", s.Name, names)}
 	case len(hosts) > 1 && len(s.Secrets) == 0:
 		return SettingError{errors.New("--secret (or DATABELT_SECRET) is required with more than one node; give all nodes the same one")}
 	}

@@ -85,7 +85,7 @@ func (h *Hub) Publish(document *routes.Document, expected func(node string) bool
 	nodes := map[string]*contact{}
 	for _, node := range document.Topology.Nodes {
 		switch known := h.nodes[node.Name]; {
-		case node.Address == "":
+		case !node.Runs():
 		case known != nil:
 			nodes[node.Name] = known
 		case expected(node.Name):

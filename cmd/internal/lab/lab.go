@@ -113,7 +113,7 @@ func (l *Lab) Apply(topology placement.Topology, workflow Workflow) error {
 	topology.Nodes = slices.Clone(topology.Nodes)
 	for i, n := range topology.Nodes {
 		if running := l.nodes[n.Name]; running != nil {
-			topology.Nodes[i].Address = running.URL
+			topology.Nodes[i].Address, topology.Nodes[i].DialOut = running.URL, false
 		}
 	}
 	document, err := workflow.translate(topology)

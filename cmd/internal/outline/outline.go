@@ -5,7 +5,9 @@ import (
 	"net/url"
 
 	"databelt.dev/databelt/internal/filter"
+	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/routes"
+	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/internal/workflow"
 	"databelt.dev/databelt/placement"
 )
@@ -39,6 +41,10 @@ type Trigger struct {
 	Join       []string          `json:"join,omitempty"`
 	Emits      []string          `json:"emits,omitempty"`
 	Successors []Successor       `json:"successors"`
+	// Priority, Queue and MaxAge are empty if they have their defaults.
+	Priority string `json:"priority,omitempty"`
+	Queue    string `json:"queue,omitempty"`
+	MaxAge   string `json:"maxAge,omitempty"`
 	// Untaken are the emitted types that no Trigger can match.
 	Untaken []string `json:"untaken,omitempty"`
 }
@@ -66,6 +72,8 @@ type Topology struct {
 	Types    map[placement.NodeType]int `json:"types,omitempty"`
 	Relays   int                        `json:"relays"`
 	Links    int                        `json:"links"`
+	// DialOut counts the nodes that run Databelt with no address.
+	DialOut int `json:"dialOut,omitempty"`
 	// Satellites counts those of the constellations, with or without a node on them.
 	Satellites int `json:"satellites,omitempty"`
 }
@@ -114,6 +122,15 @@ func describe(trigger *routes.Trigger, graph *workflow.Graph) Trigger {
 		Node: options.Node, Replicas: map[string]string{}, Needs: options.Needs, Join: options.Join, Emits: options.Emits,
 		Successors: []Successor{}, Untaken: graph.Untaken(id),
 	}
+	if options.Priority != peering.Normal {
+		described.Priority = options.Priority.String()
+	}
+	if options.NewestFirst {
+		described.Queue = "newest-first"
+	}
+	if options.MaxAge > 0 {
+		described.MaxAge = units.FormatDuration(options.MaxAge)
+	}
 	for _, replica := range options.Replicas {
 		described.Replicas[replica.Node] = redact(replica.URL)
 	}
@@ -145,8 +162,11 @@ func summarize(topology placement.Topology) Topology {
 		if node.Type != "" {
 			summary.Types[node.Type]++
 		}
-		if node.Address == "" {
+		if !node.Runs() {
 			summary.Relays++
+		}
+		if node.DialOut {
+			summary.DialOut++
 		}
 	}
 	return summary

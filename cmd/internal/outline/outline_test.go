@@ -4,9 +4,12 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"databelt.dev/databelt/internal/filter"
+	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/routes"
+	"databelt.dev/databelt/placement"
 )
 
 func TestFiltersReadUnambiguously(t *testing.T) {
@@ -38,5 +41,21 @@ func TestTextIsShortAndSafeToPrint(t *testing.T) {
 	text := described.String()
 	if strings.Contains(text, "hunter2") || strings.Contains(text, "\x1b") || !strings.Contains(text, "3 more") || !strings.Contains(text, "No Topology") {
 		t.Error(text)
+	}
+}
+
+func TestTrafficOptionsAndDialOutNodesAreShown(t *testing.T) {
+	described, err := Of(&routes.Document{
+		Brokers:  []routes.Broker{{Name: "b"}},
+		Triggers: []routes.Trigger{{Name: "t", Broker: "b", Options: routes.Options{Priority: peering.Urgent, NewestFirst: true, MaxAge: 30 * time.Second}}},
+		Topology: placement.Topology{Nodes: []placement.Node{{Name: "site", DialOut: true}, {Name: "cloud", Address: "http://c"}, {Name: "relay"}}},
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, want := range []string{"priority  urgent\n", "queue     newest-first\n", "max-age   30s\n", "3 nodes (1 dialling out, 1 only relaying)"} {
+		if text := described.String(); !strings.Contains(text, want) {
+			t.Errorf("no %q in:\n%s", want, text)
+		}
 	}
 }

@@ -87,6 +87,9 @@ func (p *page) trigger(t Trigger) {
 	default:
 		p.row("calls", t.Subscriber)
 	}
+	p.row("priority", t.Priority)
+	p.row("queue", t.Queue)
+	p.row("max-age", t.MaxAge)
 	p.row("emits", t.Emits...)
 	for _, successor := range t.Successors[:min(len(t.Successors), maxSuccessors)] {
 		if successor.NotFused == "" {
@@ -112,8 +115,11 @@ func (p *page) topology(t Topology) {
 	for _, nodeType := range slices.Sorted(maps.Keys(t.Types)) {
 		details = append(details, fmt.Sprintf("%d %s", t.Types[nodeType], nodeType))
 	}
+	if t.DialOut > 0 {
+		details = append(details, fmt.Sprintf("%d dialling out", t.DialOut))
+	}
 	if t.Relays > 0 {
-		details = append(details, fmt.Sprintf("%d without an address", t.Relays))
+		details = append(details, fmt.Sprintf("%d only relaying", t.Relays))
 	}
 	nodes := count(t.Nodes, "node")
 	if len(details) > 0 {

@@ -132,8 +132,8 @@ func newWorld(scenario Scenario) (*world, error) {
 	for _, node := range w.hosts {
 		w.byName[node.Name] = node
 	}
-	if slices.ContainsFunc(w.hosts, func(n placement.Node) bool { return n.Address != "" }) {
-		w.hosts = slices.DeleteFunc(w.hosts, func(n placement.Node) bool { return n.Address == "" })
+	if slices.ContainsFunc(w.hosts, placement.Node.Runs) {
+		w.hosts = slices.DeleteFunc(w.hosts, func(n placement.Node) bool { return !n.Runs() })
 	}
 	rand.New(rand.NewPCG(scenario.Seed, 2)).Shuffle(len(w.hosts), func(i, j int) { w.hosts[i], w.hosts[j] = w.hosts[j], w.hosts[i] })
 	for _, step := range scenario.Workload.Steps {

@@ -43,10 +43,10 @@ type Cast struct {
 // CastOf takes the first cloud node, and for the radar the first satellite that links by Via.
 func CastOf(topology placement.Topology, nodes []placement.Node) Cast {
 	var cast Cast
-	study := !slices.ContainsFunc(nodes, func(n placement.Node) bool { return n.Address != "" })
+	study := !slices.ContainsFunc(nodes, placement.Node.Runs)
 	for _, node := range nodes {
 		switch {
-		case !study && node.Address == "":
+		case !study && !node.Runs():
 		case node.Type == placement.Edge:
 			cast.Sources = append(cast.Sources, node.Name)
 		case node.Type == placement.Cloud:

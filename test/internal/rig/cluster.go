@@ -40,6 +40,8 @@ type Options struct {
 	Manifests string
 	// Nodes are names, each optionally followed by a space and more YAML fields:
 	// "sat-1 type: satellite". With none there is one node and no Topology.
+	// "site dialOut: true" gets no address in the Topology, but still listens for senders.
+	// "sat relay", or "sat relay, type: satellite", is only listed: it has no address and no Node.
 	Nodes []string
 	// Links are the Topology's, as the insides of YAML maps:
 	// "from: a, to: b, latency: 5ms, bandwidth: 80Mbps".
@@ -82,9 +84,16 @@ func Start(tb testing.TB, options Options) *Cluster {
 	var nodes, links []string
 	for _, spec := range options.Nodes {
 		name, fields, _ := strings.Cut(spec, " ")
+		if first, rest, _ := strings.Cut(fields, ","); first == "relay" {
+			nodes = append(nodes, fmt.Sprintf("{name: %s, %s}", name, rest))
+			continue
+		}
 		n := newNode(c, name)
 		c.Nodes = append(c.Nodes, n)
-		nodes = append(nodes, fmt.Sprintf("{name: %s, address: %q, %s}", name, n.URL, fields))
+		if !strings.Contains(fields, "dialOut: true") {
+			fields = fmt.Sprintf("address: %q, %s", n.URL, fields)
+		}
+		nodes = append(nodes, fmt.Sprintf("{name: %s, %s}", name, fields))
 	}
 	for _, link := range options.Links {
 		links = append(links, "{"+link+"}")

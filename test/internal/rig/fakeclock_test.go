@@ -3,11 +3,14 @@ package rig
 import (
 	"bytes"
 	"net/http"
+	"reflect"
 	"testing"
 	"time"
 
+	"databelt.dev/databelt/adapters/manifest"
 	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/testkit/memnet"
+	"databelt.dev/databelt/placement"
 )
 
 func TestAClusterWaitsOutHoursOnTheFakeClock(t *testing.T) {
@@ -44,5 +47,18 @@ func TestAKillLosesTheCommitThatWasUnderWay(t *testing.T) {
 		if err, left := <-answered, n.Contents(); err == nil || len(left.Entries) > 0 {
 			t.Errorf("the sender got the error %v, and the store has %+v", err, left)
 		}
+	})
+}
+
+func TestNodesMayDialOutOrOnlyRelay(t *testing.T) {
+	FakeClock(t, func(t *testing.T) {
+		c := Start(t, Options{Stopped: true, Nodes: []string{"cloud", "sat relay, type: satellite", "site dialOut: true"}, Manifests: Broker()})
+		got, err := manifest.LoadTopology([]string{c.File})
+		want := []placement.Node{{Name: "cloud", Address: c.Node("cloud").URL}, {Name: "sat", Type: placement.Satellite}, {Name: "site", DialOut: true}}
+		if err != nil || !reflect.DeepEqual(got.Nodes, want) || len(c.Nodes) != 2 {
+			t.Errorf("%d nodes would run, in %+v: %v", len(c.Nodes), got.Nodes, err)
+		}
+		c.Node("site").Start()
+		c.Node("site").Send("e", nil)
 	})
 }

@@ -70,13 +70,21 @@ func Build(in Input) (placement.Topology, []string) {
 	slices.SortFunc(topology.Nodes, func(a, b placement.Node) int { return cmp.Compare(a.Name, b.Name) })
 
 	relays, links := fill(findSites(topology, declaredAt, zones), in.Measured, in.Previous)
+	dialsOut := map[string]bool{}
+	for _, node := range topology.Nodes {
+		dialsOut[node.Name] = node.DialOut
+	}
+	// Neither end of such a link could open it.
+	links = slices.DeleteFunc(links, func(l placement.Link) bool { return dialsOut[l.From] && dialsOut[l.To] })
 	topology.Nodes, topology.Links = append(topology.Nodes, relays...), slices.Concat(topology.Links, links)
 	return topology, warnings
 }
 
 // describe fills in what node leaves unset.
 func (m Machine) describe(node *placement.Node) (errs []error) {
-	node.Address = cmp.Or(m.Address, node.Address)
+	if !node.DialOut {
+		node.Address = cmp.Or(m.Address, node.Address)
+	}
 	node.Capacity.CPU = cmp.Or(node.Capacity.CPU, m.Allocatable.CPU)
 	node.Capacity.Memory = cmp.Or(node.Capacity.Memory, m.Allocatable.Memory)
 

@@ -92,3 +92,25 @@ func TestPositionLabels(t *testing.T) {
 		}
 	}
 }
+
+func TestDialOutNodesGetNoAddressAndLinksThatCanBeOpened(t *testing.T) {
+	topology, _ := Build(Input{
+		Machines: []Machine{machine("a", "", ""), machine("b", "", ""), machine("c", "", ""), machine("gate", "", ""), machine("cloud", "east", "1")},
+		Declared: placement.Topology{
+			Nodes: []placement.Node{{Name: "a", DialOut: true}, {Name: "b", DialOut: true}, {Name: "c", DialOut: true}, {Name: "gate"}},
+			Links: []placement.Link{{From: "c", To: "gate"}},
+		},
+	})
+	for _, node := range topology.Nodes {
+		if node.DialOut != (node.Address == "") {
+			t.Errorf("node %+v", node)
+		}
+	}
+	var links []string
+	for _, link := range topology.Links {
+		links = append(links, link.From+"-"+link.To)
+	}
+	if got, want := fmt.Sprint(links), "[c-gate a-cloud a-gate b-cloud b-gate cloud-gate]"; got != want {
+		t.Errorf("links %s, want %s", got, want)
+	}
+}

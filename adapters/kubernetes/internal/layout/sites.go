@@ -43,7 +43,7 @@ func findSites(topology placement.Topology, declared map[string]int, zones map[s
 	for _, node := range topology.Nodes {
 		_, inPart := parts[node.Name]
 		switch at := zones[node.Name]; {
-		case node.Address == "":
+		case !node.Runs():
 		case inPart:
 			root := parts.root(node.Name)
 			if best, found := gateways[root]; !found || grounding(node) > grounding(best) {
@@ -72,6 +72,9 @@ func findSites(topology placement.Topology, declared map[string]int, zones map[s
 
 // grounding ranks nodes by how likely the rest of the cluster is to reach them directly.
 func grounding(node placement.Node) int {
+	if node.DialOut {
+		return -1
+	}
 	return slices.Index([]placement.NodeType{placement.Satellite, placement.Edge, placement.Cloud}, cmp.Or(node.Type, placement.Edge))
 }
 
