@@ -23,6 +23,7 @@ import (
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/names"
+	"databelt.dev/databelt/broker/internal/outbound"
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/placer"
 	"databelt.dev/databelt/broker/internal/record"
@@ -62,6 +63,7 @@ func New(config dataplane.Config) dataplane.Node {
 	named := &names.Service{
 		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Transfers: transfers, Report: reporter, Background: background,
 	}
+	queues := &outbound.Counter{Self: self, Queue: config.Store.Queue(), Router: router}
 	deadLetters := &deadletter.Store{Ledger: store, Router: router}
 	joins := &join.Service{Self: self, Ledger: store, Router: router, Placer: places, Transfers: transfers}
 	replicas := &replica.Service{
@@ -152,5 +154,5 @@ func New(config dataplane.Config) dataplane.Node {
 		*rpc.Mux
 		httpRoutes
 		inventory
-	}{life, ops, httpRoutes{life.Ready, ingress, reader}, inventory{deadLetters, room, payloads.List, store.Backlog}}
+	}{life, ops, httpRoutes{life.Ready, ingress, reader}, inventory{deadLetters, room, queues, payloads.List, store.Backlog}}
 }

@@ -9,6 +9,7 @@ import (
 	"databelt.dev/databelt/broker/internal/deadletter"
 	"databelt.dev/databelt/broker/internal/grant"
 	"databelt.dev/databelt/broker/internal/httpio"
+	"databelt.dev/databelt/broker/internal/outbound"
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/internal/dataplane"
 )
@@ -44,6 +45,7 @@ func (h httpRoutes) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 type inventory struct {
 	*deadletter.Store
 	*space.Manager
+	*outbound.Counter
 	states  func(context.Context, string, int) ([]dataplane.State, error)
 	backlog func(context.Context) (map[string]int, error)
 }

@@ -29,7 +29,7 @@ var layers = [][]string{
 // parts are the packages of broker/internal. Each may import only those before it.
 var parts = []string{
 	"group", "record", "retry", "report", "lane", "routing", "ledger", "payload", "space", "transfer", "placer", "parttest",
-	"names", "deadletter", "join", "replica", "handover", "grant", "httpio", "intake", "deliver",
+	"names", "outbound", "deadletter", "join", "replica", "handover", "grant", "httpio", "intake", "deliver",
 }
 
 func folderOf(path string) (folder string, layer int) {

@@ -92,10 +92,23 @@ type Inventory interface {
 	Drop(ctx context.Context, id string) error
 	// Backlog counts the entries that wait on this node, by Trigger.
 	Backlog(ctx context.Context) (map[string]int, error)
+	// Outbound counts what waits here for other nodes, under the neighbour that nextHop
+	// gives for each. It reads every such entry, so callers keep its result for a while.
+	Outbound(ctx context.Context, nextHop func(node string) string) (Queues, error)
 	// Used returns the bytes that count against the store limit.
 	Used() int64
 	// Capacity returns the most that Used can be, or zero if no bound is known.
 	Capacity() int64
+}
+
+// Queues is what waits for each neighbour, by class.
+type Queues map[string]map[peering.Class]Queued
+
+// Queued is some deliveries that wait for a link. Bytes counts their attributes
+// and payloads before compression, and a state once for each link.
+type Queued struct {
+	Events int   `json:"events"`
+	Bytes  int64 `json:"bytes"`
 }
 
 // State is a state that a node keeps or awaits.
