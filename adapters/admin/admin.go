@@ -16,6 +16,7 @@ import (
 	"databelt.dev/databelt/internal/adminapi"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/history"
+	"databelt.dev/databelt/internal/linkview"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/redact"
 	"databelt.dev/databelt/internal/rpc"
@@ -36,6 +37,7 @@ type Config struct {
 	History   *history.History
 	// Census counts what the node holds.
 	Census  *usage.Cache
+	Links   *linkview.View
 	Metrics http.Handler
 	// Token, if set, must come with every request for data. If not, only requests
 	// for a loopback host are served.
@@ -62,6 +64,7 @@ func New(config Config) *Server {
 	for pattern, answer := range map[string]func(*http.Request) (any, error){
 		"GET " + adminapi.WorkflowsPath + "{id...}":    s.serveTrace,
 		"GET " + adminapi.StatesPath:                   s.serveStates,
+		"GET " + adminapi.LinksPath:                    s.serveLinks,
 		"GET " + adminapi.DeadLettersPath:              s.serveDeadLetters,
 		"POST " + adminapi.DeadLettersPath + "/replay": s.serveSettle,
 		"POST " + adminapi.DeadLettersPath + "/drop":   s.serveSettle,

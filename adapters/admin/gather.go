@@ -29,6 +29,7 @@ const (
 	opSettle      rpc.Op[settleRequest, settleAnswer]            = opPrefix + "settle"
 	opStatus      rpc.Op[struct{}, status]                       = opPrefix + "status"
 	opTallies     rpc.Op[[]string, map[string]history.Tally]     = opPrefix + "tallies"
+	opLinks       rpc.Op[struct{}, linksAnswer]                  = opPrefix + "links"
 )
 
 const (
@@ -60,6 +61,7 @@ func (s *Server) registerOps() {
 	opSettle.Serve(&s.ops, s.settleOwn)
 	opStatus.Serve(&s.ops, s.ownStatus)
 	opTallies.Serve(&s.ops, s.ownTallies)
+	opLinks.Serve(&s.ops, s.ownLinks)
 }
 
 // hosts returns the nodes that run Databelt, in the topology's order.

@@ -42,10 +42,12 @@ type Metrics struct {
 
 	dispatch, process, handoff                  *prometheus.HistogramVec
 	misses, reads, deadLettered, unread, onLink *prometheus.CounterVec
+	expired, transferCount, transferBytes       *prometheus.CounterVec
 	fetched                                     prometheus.Counter
 
 	brokers, triggers table[string, *route]
 	links             table[string, link]
+	transfers         table[transferKind, transferSeries]
 	// schemes holds the scheme of each Trigger's subscriber.
 	schemes atomic.Pointer[map[string]string]
 }
@@ -61,6 +63,7 @@ type route struct {
 
 	handoff                                                     prometheus.Observer
 	misses, localReads, remoteReads, deadLettered, unreadStates prometheus.Counter
+	expired                                                     prometheus.Counter
 }
 
 // typed holds the series of one event type on a route.
@@ -101,6 +104,9 @@ func NewMetrics(secure bool) *Metrics {
 	m.reads = counter("databelt_state_reads_total", "Reads of states by subscribers, by whether this node was the elected holder.", "trigger", "locality")
 	m.deadLettered = counter("databelt_dead_letters_total", "Deliveries that were kept as dead letters.", "trigger")
 	m.unread = counter("databelt_unread_states_total", "Times that a subscriber again acknowledged a key without reading its state.", "trigger")
+	m.expired = counter("databelt_expired_total", "Deliveries that were dropped for being older than their Trigger's max-age.", "trigger")
+	m.transferCount = counter("databelt_state_transfers_total", "Transfers of states that this node began, by whether they were cut.", "peer", "direction", "outcome")
+	m.transferBytes = counter("databelt_state_transfer_bytes_total", "Bytes of states in those transfers, before compression.", "peer", "direction", "outcome")
 	m.onLink = counter("databelt_link_bytes_total", "Bytes on the wire between this node and a peer.", "peer", "direction")
 	m.fetched = counter("databelt_state_fetched_bytes_total", "Bytes of states that this node lacked and had to fetch.").WithLabelValues()
 	m.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
@@ -143,7 +149,7 @@ func (m *Metrics) forget(destination, trigger string) {
 	m.dispatch.DeletePartialMatch(prometheus.Labels{"messaging_destination_name": destination})
 	m.process.DeletePartialMatch(prometheus.Labels{"messaging_destination_name": destination})
 	for _, vector := range []*prometheus.MetricVec{
-		m.handoff.MetricVec, m.misses.MetricVec, m.reads.MetricVec, m.deadLettered.MetricVec, m.unread.MetricVec,
+		m.handoff.MetricVec, m.misses.MetricVec, m.reads.MetricVec, m.deadLettered.MetricVec, m.unread.MetricVec, m.expired.MetricVec,
 	} {
 		vector.DeletePartialMatch(prometheus.Labels{"trigger": trigger})
 	}
@@ -158,7 +164,10 @@ func (m *Metrics) Observe(what *activity.Note) {
 		}
 	case activity.Fetched:
 		m.fetched.Add(float64(max(what.Size, 0)))
-	case activity.Attempted, activity.HandedOff, activity.Read, activity.DeadLettered, activity.Unread:
+		m.observeTransfer(what)
+	case activity.Transferred:
+		m.observeTransfer(what)
+	case activity.Attempted, activity.HandedOff, activity.Read, activity.DeadLettered, activity.Unread, activity.Expired:
 		if what.Trigger == "" {
 			return
 		}
@@ -192,6 +201,8 @@ func (m *Metrics) observeDelivery(r *route, what *activity.Note) {
 		r.deadLettered.Inc()
 	case activity.Unread:
 		r.unreadStates.Inc()
+	case activity.Expired:
+		r.expired.Inc()
 	}
 }
 
@@ -225,6 +236,7 @@ func (m *Metrics) newTrigger(broker, id string) (string, *route) {
 	r.handoff, r.misses = m.handoff.WithLabelValues(id), m.misses.WithLabelValues(id)
 	r.localReads, r.remoteReads = m.reads.WithLabelValues(id, "local"), m.reads.WithLabelValues(id, "remote")
 	r.deadLettered, r.unreadStates = m.deadLettered.WithLabelValues(id), m.unread.WithLabelValues(id)
+	r.expired = m.expired.WithLabelValues(id)
 	return id, r
 }
 

@@ -46,12 +46,13 @@ func TestLabelsAreBoundedAndNothingGoesUncounted(t *testing.T) {
 func TestATriggersSeriesLastAsLongAsItDoes(t *testing.T) {
 	m := NewMetrics(false)
 	document := &routes.Document{Triggers: []routes.Trigger{{Namespace: "ns", Name: "t", Subscriber: routes.Destination{URL: "https://f"}}}}
-	for _, kind := range []activity.Kind{activity.Attempted, activity.HandedOff, activity.Read, activity.Unread, activity.DeadLettered} {
+	for _, kind := range []activity.Kind{activity.Attempted, activity.HandedOff, activity.Read, activity.Unread, activity.DeadLettered, activity.Expired} {
 		m.Apply(document)
 		m.Observe(ofTrigger(kind))
 	}
 	for _, want := range []string{
 		`messaging_destination_name="trigger:t.ns"`, `url_scheme="https"`, `databelt_unread_states_total{trigger="ns/t"} 1`,
+		`databelt_expired_total{trigger="ns/t"} 1`, `databelt_dead_letters_total{trigger="ns/t"} 1`,
 		`databelt_slo_misses_total{trigger="ns/t"} 1`, `databelt_state_reads_total{locality="remote",trigger="ns/t"} 1`,
 	} {
 		if !strings.Contains(scrape(m), want) {
@@ -67,7 +68,7 @@ func TestATriggersSeriesLastAsLongAsItDoes(t *testing.T) {
 func TestCountingAllocatesNothing(t *testing.T) {
 	m := NewMetrics(false)
 	if allocations := testing.AllocsPerRun(1000, func() {
-		for kind := activity.Accepted; kind <= activity.Sending; kind++ {
+		for kind := activity.Accepted; kind <= activity.Expired; kind++ {
 			m.Observe(ofTrigger(kind))
 		}
 		m.Moved("b", 1, 1)

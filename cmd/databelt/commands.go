@@ -15,6 +15,7 @@ func commands() []*cobra.Command {
 		checkCommand(),
 		traceCommand(),
 		statesCommand(),
+		linksCommand(),
 		deadLettersCommand(),
 		versionCommand(),
 	}

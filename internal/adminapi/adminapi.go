@@ -13,6 +13,7 @@ import (
 const (
 	WorkflowsPath   = "/_api/v1/workflows/"
 	StatesPath      = "/_api/v1/states"
+	LinksPath       = "/_api/v1/links"
 	DeadLettersPath = "/_api/v1/dead-letters"
 )
 

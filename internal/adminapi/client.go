@@ -104,6 +104,9 @@ func (c *Client) do(ctx context.Context, method, path string, body []byte, answe
 		if response.StatusCode == http.StatusBadRequest && request.URL.Scheme == "http" {
 			return fmt.Errorf("%s answered 400, as a node with a certificate does to plain HTTP; try https://", c.base)
 		}
+		if response.StatusCode == http.StatusNotFound && path == LinksPath {
+			return fmt.Errorf("%s answered 404: the node runs an older release, which cannot list links, or that is not its --admin-listen address", c.base)
+		}
 		return fmt.Errorf("%s answered %d, and not as an admin address does; give the node's --admin-listen address, not its --listen address",
 			c.base, response.StatusCode)
 	}

@@ -14,7 +14,7 @@ var kindNames = map[activity.Kind]string{
 	activity.Forwarded: "forwarded", activity.Received: "received", activity.Waiting: "waiting", activity.Attempted: "attempted",
 	activity.Fused: "fused", activity.Read: "read", activity.HandedOff: "handed-off", activity.Published: "published",
 	activity.Joined: "joined", activity.Finished: "finished", activity.DeadLettered: "dead-lettered", activity.Replayed: "replayed",
-	activity.Stored: "stored", activity.Freed: "freed", activity.Unread: "unread",
+	activity.Stored: "stored", activity.Freed: "freed", activity.Unread: "unread", activity.Expired: "expired",
 }
 
 // EntryOf describes a note of a node.
@@ -81,6 +81,8 @@ func inWords(what *activity.Note) string {
 		return cmp.Or(optional("still waits for ", what.Detail), "all parts are here")
 	case activity.Finished:
 		return cmp.Or(what.Detail, "delivered")
+	case activity.Expired:
+		return "dropped at the age of " + units.FormatDuration(what.Waited) + optional(": ", what.Detail)
 	case activity.Replayed:
 		return "dead letter " + what.Detail
 	case activity.Stored:

@@ -47,7 +47,7 @@ func (h *History) Observe(what *activity.Note) {
 
 func isSetback(what *activity.Note) bool {
 	switch what.Kind {
-	case activity.Waiting, activity.DeadLettered, activity.Replayed:
+	case activity.Waiting, activity.DeadLettered, activity.Replayed, activity.Expired:
 		return true
 	case activity.Attempted, activity.Finished, activity.Transferred, activity.Fetched:
 		return what.Detail != ""

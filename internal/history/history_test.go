@@ -150,19 +150,23 @@ func TestStatus(t *testing.T) {
 		steps []step
 		want  string
 	}{
-		"no Trigger":        {[]step{accepted}, "unmatched"},
-		"published":         {[]step{{activity.Accepted, "e", "name"}}, "done"},
-		"queued":            {[]step{accepted, elected}, "running"},
-		"read afterwards":   {[]step{elected, finished, {activity.Read, "e", ""}}, "done"},
-		"dead":              {[]step{elected, dead}, "failed"},
-		"replayed":          {[]step{dead, {activity.Replayed, "e", "id"}}, "running"},
-		"mended":            {[]step{dead, {activity.Replayed, "e", "id"}, finished}, "done"},
-		"dropped":           {[]step{dead, {activity.Finished, "e", "dropped"}}, "failed"},
-		"half a join":       {[]step{part}, "running"},
-		"a repeated part":   {[]step{part, {activity.Finished, "again", activity.RepeatedPart}}, "running"},
-		"a join":            {[]step{part, {activity.Joined, "e", ""}, finished}, "done"},
-		"a join timed out":  {[]step{part, {activity.DeadLettered, "first", "late"}}, "failed"},
-		"forwarded to none": {[]step{accepted, elected, {activity.Forwarded, "e", ""}}, "unknown"},
+		"no Trigger":         {[]step{accepted}, "unmatched"},
+		"published":          {[]step{{activity.Accepted, "e", "name"}}, "done"},
+		"queued":             {[]step{accepted, elected}, "running"},
+		"read afterwards":    {[]step{elected, finished, {activity.Read, "e", ""}}, "done"},
+		"dead":               {[]step{elected, dead}, "failed"},
+		"replayed":           {[]step{dead, {activity.Replayed, "e", "id"}}, "running"},
+		"mended":             {[]step{dead, {activity.Replayed, "e", "id"}, finished}, "done"},
+		"dropped":            {[]step{dead, {activity.Finished, "e", "dropped"}}, "failed"},
+		"too old":            {[]step{accepted, elected, {activity.Expired, "e", "old"}}, "expired"},
+		"one of two too old": {[]step{finished, {activity.Expired, "other", "old"}}, "expired"},
+		"too old in a join":  {[]step{part, {activity.Expired, "first", "old"}}, "expired"},
+		"too old for a join": {[]step{part, {activity.Expired, "e", "old"}}, "running"},
+		"half a join":        {[]step{part}, "running"},
+		"a repeated part":    {[]step{part, {activity.Finished, "again", activity.RepeatedPart}}, "running"},
+		"a join":             {[]step{part, {activity.Joined, "e", ""}, finished}, "done"},
+		"a join timed out":   {[]step{part, {activity.DeadLettered, "first", "late"}}, "failed"},
+		"forwarded to none":  {[]step{accepted, elected, {activity.Forwarded, "e", ""}}, "unknown"},
 	} {
 		var entries []Entry
 		for _, s := range test.steps {

@@ -21,6 +21,8 @@ type Tally struct {
 	Dead      int `json:"dead"`
 	Abandoned int `json:"abandoned"`
 	Unknown   int `json:"unknown"`
+	// Expired deliveries were dropped for their age, as their Trigger asks.
+	Expired int `json:"expired,omitempty"`
 	// Unaccounted has, by node, the deliveries that were forwarded to it less those
 	// that it recorded. What is left when all tallies are added has no known end.
 	Unaccounted map[string]int `json:"unaccounted,omitempty"`
@@ -42,6 +44,7 @@ func (t *Tally) Add(other Tally) {
 	t.Delivered += other.Delivered
 	t.Dead += other.Dead
 	t.Abandoned += other.Abandoned
+	t.Expired += other.Expired
 	t.Unknown += other.Unknown
 	t.Misses += other.Misses
 	t.Moved += other.Moved
@@ -77,6 +80,8 @@ func (t Tally) Status() string {
 		return "failed"
 	case t.lostTrack():
 		return "unknown"
+	case t.Expired > 0:
+		return "expired"
 	case t.Delivered > 0:
 		return "done"
 	case t.Events > 0:
@@ -122,6 +127,12 @@ func Count(node string, entries []Entry, since time.Time) Tally {
 				delete(last, join)
 			}
 			last[d] = e
+		case activity.Expired:
+			// An event that expires on its way to a join leaves the parts there waiting.
+			if waiting := last[join]; waiting != nil && waiting.Event == e.Event {
+				delete(last, join)
+			}
+			last[d] = e
 		case activity.Received:
 			t.account(node, -1)
 			last[d] = e
@@ -146,6 +157,8 @@ func (t *Tally) settle(e *Entry, since time.Time) {
 		t.account(e.Peer, 1)
 	case e.Kind == activity.DeadLettered:
 		t.Dead++
+	case e.Kind == activity.Expired:
+		t.Expired++
 	case e.Kind == activity.Finished && e.Detail != "" && e.Detail != activity.RepeatedPart:
 		t.Abandoned++
 	case e.Kind == activity.Finished, e.Kind == activity.Fused && e.Status/100 == 2:

@@ -15,6 +15,7 @@ import (
 	"databelt.dev/databelt/internal/connlimit"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/history"
+	"databelt.dev/databelt/internal/linkview"
 	"databelt.dev/databelt/internal/redact"
 	"databelt.dev/databelt/internal/usage"
 )
@@ -72,9 +73,12 @@ func (n *Node) serveAdmin(secure *tls.Config) error {
 	settings := n.settings
 	holdings := &usage.Cache{Node: n.Node}
 	n.metrics.Watch(holdings)
+	links := linkview.New(linkview.Config{Self: n.Name, Node: n.Node, Links: n.transport, Snapshot: n.network.snapshot})
+	n.onClose(links.Close)
+	n.metrics.WatchLinks(links.Links)
 	n.admin = admin.New(admin.Config{
 		Name: n.Name, URL: redact.Secrets(settings.PublicURL), Node: n.Node, Peers: n.transport, Snapshot: n.network.snapshot,
-		History: n.history, Census: holdings, Metrics: n.metrics.Handler(), Token: settings.AdminToken,
+		History: n.history, Census: holdings, Links: links, Metrics: n.metrics.Handler(), Token: settings.AdminToken,
 	})
 	if settings.AdminListen == "" {
 		return nil

@@ -4,7 +4,7 @@ import { duration, plural, secondsOf, shortName, size } from "./format.js";
 import { badge } from "./lists.js";
 
 const maxLanes = 100, maxRows = 1000;
-const ofDelivery = new Set(["elected", "received", "waiting", "attempted", "fused", "handed-off", "joined", "finished", "dead-lettered", "replayed"]);
+const ofDelivery = new Set(["elected", "received", "waiting", "attempted", "fused", "handed-off", "joined", "finished", "expired", "dead-lettered", "replayed"]);
 
 /** One lane for each event's delivery to each Trigger, and one for each event that none takes. @param {Entry[]} entries */
 function lanesOf(entries) {
@@ -29,6 +29,7 @@ function verdict(lane) {
   const handoff = lane.findLast((entry) => entry.kind === "handed-off"), calls = lane.filter((entry) => entry.kind === "attempted").length;
   if (last.kind === "accepted") return badge("unmatched");
   if (last.kind === "dead-lettered") return badge("failed", calls ? `dead letter after ${plural(calls, "call")}` : "dead letter");
+  if (last.kind === "expired") return html("span", { title: last.text }, badge("expired"));
   if (last.kind === "fused") return html("span", { class: "quiet" }, `fused with ${(last.detail ?? "").replace(/^.*\//, "")}`);
   if (last.kind === "joined" && last.detail) return html("span", { class: "quiet", title: last.text }, "first to the join");
   if (last.kind !== "finished") return badge("running", last.kind === "waiting" ? "waiting" : "under way");
