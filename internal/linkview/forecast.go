@@ -64,11 +64,13 @@ func newForecast(ctx context.Context, model *placement.Model, self string, span 
 // add joins a contact to the part of it that the step before found.
 func (f *forecast) add(id linkID, c contact) {
 	known := f.contacts[id]
-	if i := slices.IndexFunc(known, func(k contact) bool { return k.closes.Equal(c.opens) && k.rate == c.rate }); i >= 0 {
-		known[i].closes = c.closes
-	} else {
-		f.contacts[id] = append(known, c)
+	if c.opens.Equal(f.until) {
+		if i := slices.IndexFunc(known, func(k contact) bool { return k.closes.Equal(c.opens) && k.rate == c.rate }); i >= 0 {
+			known[i].closes = c.closes
+			return
+		}
 	}
+	f.contacts[id] = append(known, c)
 }
 
 // end returns when a contact closes, or zero if it outlasts the forecast.

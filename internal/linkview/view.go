@@ -75,7 +75,7 @@ func (v *View) Links(ctx context.Context) []Link {
 			}
 		}
 		if link.Bytes() > 0 && !link.Counted.IsZero() {
-			link.Through = through(link.Bytes(), link.Measured, now, s.usable(link, now)).UTC()
+			link.Through = through(link.Bytes(), link.Measured, now, s.usable(link, v.config.Links.NextHop(link.Peer) != "", now)).UTC()
 		}
 	}
 	return links
@@ -148,16 +148,18 @@ func (s *survey) nextDeparture(peer string, now time.Time) (next time.Time) {
 }
 
 // usable returns the contacts in which a link can be expected to carry its queue.
-func (s *survey) usable(link *Link, now time.Time) []contact {
+// Deliveries wait for the Topology's contacts, even if the peer answers between them.
+func (s *survey) usable(link *Link, hasRoute bool, now time.Time) []contact {
 	contacts := s.forecast.contacts[linkID{link.Peer, link.Address}]
 	isOpen := func(c contact) bool { return !c.opens.After(now) && c.closes.After(now) }
 	switch {
 	case link.State == Down:
 		// Nothing says when a link that has failed will be back, unless it has a later contact.
 		return slices.DeleteFunc(slices.Clone(contacts), isOpen)
-	case slices.ContainsFunc(contacts, isOpen):
+	case len(contacts) > 0 || !hasRoute:
 		return contacts
 	}
+	// The link crosses relays or is not declared, so nothing says that it will close.
 	return []contact{{now, now.Add(horizon), link.Declared}}
 }
 

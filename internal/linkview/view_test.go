@@ -109,6 +109,14 @@ func TestLinks(t *testing.T) {
 			[]placement.Link{during("a", "relay", 60, 90), during("relay", "c", 70, 900)}, nil, "c", "",
 			[]Link{{Peer: "c", State: Down, Queue: own, NextContact: Contact{Opens: at(70)}}},
 		},
+		"answering before its contact": {
+			[]placement.Link{during("a", "b", 60, 90)}, []peering.LinkStatus{upToB}, "b", "",
+			[]Link{{Peer: "b", Address: "http://b", State: Up, Since: at(-9), Declared: 1e6, Queue: own, NextContact: Contact{at(60), at(90)}, Through: at(68)}},
+		},
+		"answering after its last contact": {
+			[]placement.Link{during("a", "b", -90, -60)}, []peering.LinkStatus{{Peer: "b", Up: true, Measured: 1e6}}, "b", "",
+			[]Link{{Peer: "b", State: Up, Measured: 1e6, Queue: own}},
+		},
 		"no route ever": {[]placement.Link{inbound}, nil, "c", "", []Link{{Peer: "c", State: Untried, Queue: own}}},
 		"failed": {
 			[]placement.Link{always("a", "b")}, []peering.LinkStatus{failedToB}, "b", "b",
