@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"databelt.dev/databelt/adapters/admin"
@@ -55,6 +56,8 @@ type Node struct {
 	server    *http.Server
 	clients   *connlimit.Listener
 	serving   sync.WaitGroup
+	// checkedAddress is the address in the Topology that was last compared with the listener.
+	checkedAddress atomic.Value
 	// closers undo Start, from the last.
 	closers []func()
 	closing sync.Once
@@ -75,6 +78,7 @@ func Start(settings Settings) (_ *Node, err error) {
 	if err != nil {
 		return nil, err
 	}
+	settings.warnOfSecrets()
 	keys, err := certs.Load(settings.TLSCert, settings.TLSKey, settings.TLSCA, settings.Log)
 	if err != nil {
 		return nil, SettingError{err}
@@ -225,6 +229,7 @@ func (n *Node) Apply(document *routes.Document) error {
 	n.transport.Refresh()
 	n.metrics.Apply(document)
 	n.history.Apply(document)
+	n.warnOfListener(document.Topology)
 	return nil
 }
 

@@ -19,6 +19,10 @@ func (n *Node) openStores(config *dataplane.Config) (err error) {
 			return err
 		}
 		n.closeStoreLast(n.Store)
+		// Redis keeps each node's data under that node's name.
+		if !redis.IsURL(settings.Store) {
+			n.claimFolder()
+		}
 	}
 	if config.Store = n.Store; settings.WrapStore != nil {
 		config.Store = settings.WrapStore(n.Store)

@@ -55,7 +55,7 @@ func (h *host) start() {
 	if err == nil {
 		h.node, err = node.Start(node.Settings{
 			Name: h.name, Listener: listener, Dial: r.network.Dialer(h.name), Backend: h.store.Open(),
-			Secrets: []string{"simulation"}, StoreLimit: h.limit.Load(), Takeover: takeoverAfter,
+			Secrets: []string{"a secret for simulated nodes"}, StoreLimit: h.limit.Load(), Takeover: takeoverAfter,
 			Log: slog.New(logHandler{host: h}), Observe: r.observe,
 		})
 	}
