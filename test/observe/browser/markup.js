@@ -34,4 +34,11 @@ await onPage(url, async (page) => {
   await page.getByRole("button", { name: /^Drop/ }).click();
   await sees(page, "#no-dead", "None.");
   await sees(page, "#entries", "the dead letter was dropped");
+
+  // The same run, as it would be if its event had got too old.
+  await page.route("**/workflows/*", async (route) => {
+    const body = await (await route.fetch()).text();
+    await route.fulfill({ contentType: "application/json", body: body.replaceAll(`"kind":"finished"`, `"kind":"expired"`) });
+  });
+  await sees(page, "#timeline .badge.expired", "expired");
 });
