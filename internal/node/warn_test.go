@@ -84,7 +84,7 @@ func TestContradictionsOfListenerAndAddress(t *testing.T) {
 func TestAContradictedListenerIsReportedOnceForEachAddress(t *testing.T) {
 	got := warningsOf(t, Settings{Name: "a", Store: t.TempDir(), Secrets: []string{goodSecret}}, func(n *Node) {
 		apply := func(address string, others ...placement.Node) {
-			nodes := append(others, placement.Node{Name: "a", Address: address})
+			nodes := append([]placement.Node{{Name: "a", Address: address}}, others...)
 			if err := n.Apply(&routes.Document{Topology: placement.Topology{Nodes: nodes}}); err != nil {
 				t.Error(err)
 			}
