@@ -138,8 +138,8 @@ type branch struct {
 type tree []branch
 
 // grow returns the lowest-latency tree over the edges that are wider than floor
-// and, if usable is given, pass it.
-func (g *graph) grow(root int32, floor float64, usable func(edge int32) bool) tree {
+// and, if usable is given, pass it. It does not grow on from the nodes that ends marks.
+func (g *graph) grow(root int32, floor float64, usable func(edge int32) bool, ends []bool) tree {
 	t := make(tree, len(g.first)-1)
 	for i := range t {
 		t[i].latency = never
@@ -149,7 +149,7 @@ func (g *graph) grow(root int32, floor float64, usable func(edge int32) bool) tr
 	for len(queue) > 0 {
 		v := queue.pop()
 		here := t[v.node]
-		if v.cost > here.latency {
+		if v.cost > here.latency || ends != nil && ends[v.node] && v.node != root {
 			continue
 		}
 		for _, a := range g.leaving(v.node) {

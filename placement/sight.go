@@ -207,7 +207,7 @@ func (s *Snapshot) lasting(from, to int32, size int64, extra time.Duration) way 
 	for w.found() && !s.wayLasts(w, w.time+extra) {
 		need := w.time + extra
 		w = s.fastestAmong(from, to, size, func(floor float64) tree {
-			return s.graph.grow(from, floor, func(edge int32) bool { return s.lasts(edge, need) })
+			return s.graph.grow(from, floor, func(edge int32) bool { return s.lasts(edge, need) }, s.ends)
 		})
 	}
 	return w

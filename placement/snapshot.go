@@ -20,6 +20,10 @@ type Snapshot struct {
 	// time's complement, which is negative, once it is known to end then.
 	lives []atomic.Int64
 
+	// ends, if set, marks the nodes that no route passes through.
+	ends   []bool
+	direct memo[bool, *Snapshot]
+
 	trees  memo[treeKey, tree]
 	toType memo[NodeType, []int32]
 	// outlooks are keyed by how far they look.
@@ -65,6 +69,14 @@ func (m *Model) At(at time.Time) *Snapshot {
 		s.lives[i].Store(int64(life))
 	}
 	return s
+}
+
+// Direct returns the snapshot as one connection sees it: its routes pass only
+// through nodes that run no Databelt, which the network crosses by itself.
+func (s *Snapshot) Direct() *Snapshot {
+	return s.direct.get(true, 1, func() *Snapshot {
+		return &Snapshot{model: s.model, at: s.at, graph: s.graph, positions: s.positions, lives: s.lives, ends: s.model.holds}
+	})
 }
 
 // Model returns the model that the snapshot was taken of.
@@ -129,5 +141,5 @@ type treeKey struct {
 
 func (s *Snapshot) tree(root int32, floor float64) tree {
 	limit := max(cachedBranches/len(s.model.nodes), 4)
-	return s.trees.get(treeKey{root, floor}, limit, func() tree { return s.graph.grow(root, floor, nil) })
+	return s.trees.get(treeKey{root, floor}, limit, func() tree { return s.graph.grow(root, floor, nil, s.ends) })
 }

@@ -1,26 +1,28 @@
 // Package peer carries messages and streams between nodes that share a secret.
 //
-// A connection starts as an HTTP/1.1 upgrade on the node's ordinary listener.
-// The request holds a signed, single-use hello, and frames follow it without
-// waiting for the response. The hello gives the connection its keys, and each
-// frame is signed with its place in the sequence, so no frame is valid anywhere
-// else. A connection carries one exchange at a time and is then kept for the
-// next. Frames are not encrypted: that is the job of TLS. Whoever takes a
-// stream sends receipts, by which its sender stays within a window.
-//
-// An exchange whose kept connection turns out to be dead is repeated on a new
-// one. A peer that died in the middle of it may therefore see it twice.
+// Its parts are in its internal folder. session keeps an encrypted session with each
+// neighbour. exchange runs calls and streams over those, and relays them. router
+// finds the way, by the rules in route. Together they are protocol 2. A node of the
+// first release is reached by protocol1, which uses none of them.
 package peer
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
-	"errors"
 	"log/slog"
 	"net"
+	"slices"
 	"sync"
+	"sync/atomic"
 
+	"databelt.dev/databelt/adapters/peer/internal/exchange"
+	"databelt.dev/databelt/adapters/peer/internal/protocol1"
+	"databelt.dev/databelt/adapters/peer/internal/router"
+	"databelt.dev/databelt/adapters/peer/internal/session"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/rpc"
+	"databelt.dev/databelt/placement"
 )
 
 // Config describes a node to its transport.
@@ -30,53 +32,51 @@ type Config struct {
 	// Secrets are shared by the nodes. The first signs, and all verify. With
 	// none, no node is reached or served.
 	Secrets []string
-	// Address returns the http or https URL of a node in the topology.
+	// Address returns the http or https URL of a node in the topology. Every node is then a neighbour.
 	Address func(node string) (url string, ok bool)
+	// Snapshot, if set, takes the place of Address, and has traffic follow the topology's links.
+	Snapshot func() *placement.Snapshot
 	// Dial opens a connection, for streams if bulk is set. Nil means plain TCP.
 	Dial func(ctx context.Context, node string, bulk bool, network, address string) (net.Conn, error)
 	// TLS returns the settings for a new https connection. It may be nil.
 	TLS func() *tls.Config
 	// Log may be nil.
 	Log *slog.Logger
-	// Moved, if set, is told of the bytes of frames, as they are on the wire.
+	// Moved, if set, is told of the bytes to and from each neighbour, as they are on the wire.
 	Moved func(node string, sent, received int64)
 }
 
 // Transport is both ends of a node's traffic with its peers.
 type Transport struct {
-	config Config
-	clock  clock
-	gate   *gate
-	codec  *codec
+	config   Config
+	sessions *session.Manager
+	mux      *exchange.Mux
+	router   *router.Router
+	legacy   *protocol1.Transport
+	// server is the data plane, once Handler has been given it.
+	server atomic.Pointer[peering.Server]
+	// own serves the requests of other transports.
+	own rpc.Mux
+	// addresses is set if the config has no Snapshot.
+	addresses *addressBook
 
-	ctx    context.Context
-	cancel context.CancelCauseFunc
-	tasks  sync.WaitGroup
+	// refreshing keeps an older snapshot from following a newer one.
+	refreshing sync.Mutex
 
-	mu      sync.Mutex
-	remotes map[string]*remote
-	changed chan struct{}
+	closed  chan struct{}
+	closing sync.Once
+	tasks   sync.WaitGroup
 }
 
-var _ peering.Client = (*Transport)(nil)
-
-var errClosed = errors.New("the transport is closed")
+var (
+	_ peering.Network = (*Transport)(nil)
+	_ peering.Links   = (*Transport)(nil)
+)
 
 // New returns a transport, which the caller must close.
 func New(config Config) *Transport {
-	var secrets []string
-	for _, secret := range config.Secrets {
-		if secret != "" {
-			secrets = append(secrets, secret)
-		}
-	}
-	config.Secrets = secrets
-	if config.Log == nil {
-		config.Log = slog.New(slog.DiscardHandler)
-	}
-	if config.Address == nil {
-		config.Address = func(string) (string, bool) { return "", false }
-	}
+	config.Secrets = slices.DeleteFunc(slices.Clone(config.Secrets), func(secret string) bool { return secret == "" })
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	if config.Dial == nil {
 		config.Dial = func(ctx context.Context, _ string, _ bool, network, address string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, network, address)
@@ -85,15 +85,25 @@ func New(config Config) *Transport {
 	if config.Moved == nil {
 		config.Moved = func(string, int64, int64) {}
 	}
-	t := &Transport{
-		config:  config,
-		clock:   newClock(),
-		codec:   newCodec(),
-		remotes: map[string]*remote{},
-		changed: make(chan struct{}),
+	t := &Transport{config: config, closed: make(chan struct{})}
+	if config.Snapshot == nil {
+		t.addresses = &addressBook{self: config.Node, lookUp: config.Address}
+		t.config.Snapshot = t.addresses.snapshot
 	}
-	t.gate = newGate(t.clock.now(), maxNonces)
-	t.ctx, t.cancel = context.WithCancelCause(context.Background())
+	t.sessions = session.NewManager(session.Config{
+		Node: config.Node, Secrets: config.Secrets, TLS: config.TLS, Log: config.Log, Moved: config.Moved, Handler: sessionHandler{t},
+		Dial: func(ctx context.Context, node, address string) (net.Conn, error) {
+			return config.Dial(ctx, node, true, "tcp", address)
+		},
+	})
+	t.mux = exchange.New(exchange.Config{Node: config.Node, Server: server{t}, Routes: t.routesFor})
+	t.router = router.New(router.Config{Node: config.Node, Sessions: t.sessions, Mux: t.mux, Log: config.Log}, t.config.Snapshot())
+	t.legacy = protocol1.New(protocol1.Config{
+		Node: config.Node, Secrets: config.Secrets, Address: t.router.LegacyAddress, Dial: config.Dial, TLS: config.TLS, Log: config.Log, Moved: config.Moved,
+	})
+	router.OpWatch.Serve(&t.own, t.router.AnswerWatch)
+	t.router.Start()
+	t.tasks.Go(t.followLegacy)
 	return t
 }
 
@@ -101,45 +111,58 @@ func New(config Config) *Transport {
 // into the Server to return. Closing the http.Server does not do that, as it
 // has handed these connections over.
 func (t *Transport) Close() {
-	t.mu.Lock()
-	t.cancel(errClosed)
-	t.mu.Unlock()
+	t.closing.Do(func() { close(t.closed) })
+	t.router.Close()
+	t.sessions.Close()
+	t.legacy.Close()
+	t.mux.Close()
 	t.tasks.Wait()
 }
 
-// enter counts a task that Close waits for. It reports false after Close.
-func (t *Transport) enter() bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.ctx.Err() != nil {
-		return false
-	}
-	t.tasks.Add(1)
-	return true
+// Refresh tells the transport that the topology has changed, or its snapshot.
+func (t *Transport) Refresh() {
+	t.refreshing.Lock()
+	defer t.refreshing.Unlock()
+	t.router.Follow(t.config.Snapshot())
+	t.legacy.Prune()
 }
 
-func (t *Transport) remote(node string) *remote {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	r := t.remotes[node]
-	if r == nil {
-		r = &remote{name: node}
-		t.remotes[node] = r
+// followLegacy passes on the comings and goings of nodes of the first release.
+func (t *Transport) followLegacy() {
+	for changed := t.legacy.Changed(); ; {
+		select {
+		case <-changed:
+		case <-t.closed:
+			return
+		}
+		changed = t.legacy.Changed()
+		t.router.Recheck()
+		t.router.Announce()
 	}
-	return r
 }
 
-func (t *Transport) known() []*remote {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	all := make([]*remote, 0, len(t.remotes))
-	for _, r := range t.remotes {
-		all = append(all, r)
-	}
-	return all
+// sessionHandler joins the sessions to the exchanges and the router.
+type sessionHandler struct{ *Transport }
+
+func (h sessionHandler) Opened(s *session.Session) {
+	h.mux.Opened(s.Link.Peer, s)
+	h.router.Notice(s.Link)
 }
 
-func (t *Transport) address(node string) (string, bool) {
-	address, ok := t.config.Address(node)
-	return address, ok && address != ""
+func (h sessionHandler) Closed(s *session.Session, cause error) {
+	h.mux.Closed(s.Link.Peer, s, cause)
+	h.router.Notice(s.Link)
+}
+
+func (h sessionHandler) Changed() {
+	h.mux.Reconsider()
+	h.router.Notice(nil)
+}
+
+func (h sessionHandler) Fill(s *session.Session, record []byte, size int, lowest peering.Class) ([]byte, bool) {
+	return h.mux.Fill(s.Link.Peer, s, record, size, lowest)
+}
+
+func (h sessionHandler) Receive(s *session.Session, frames []byte) error {
+	return h.mux.Receive(s.Link.Peer, s, frames)
 }

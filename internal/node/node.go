@@ -27,6 +27,7 @@ import (
 	"databelt.dev/databelt/internal/history"
 	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/routes"
+	"databelt.dev/databelt/placement"
 )
 
 const (
@@ -154,7 +155,7 @@ func (n *Node) joinNetwork(keys *certs.Store, plane *dataplane.Config) error {
 	n.network = newNetwork(n.Name, n.settings.Log)
 	n.onClose(n.network.close)
 	config := peer.Config{
-		Node: n.Name, Secrets: n.settings.peerSecrets(), Address: n.network.address,
+		Node: n.Name, Secrets: n.settings.peerSecrets(), Snapshot: n.network.snapshot,
 		TLS: keys.Client, Log: n.settings.Log, Moved: n.settings.Moved,
 	}
 	if dial := n.settings.Dial; dial != nil {
@@ -171,7 +172,7 @@ func (n *Node) joinNetwork(keys *certs.Store, plane *dataplane.Config) error {
 		n.onClose(medium.Close)
 	}
 	if medium != nil {
-		links := emulate.New(n.Name, n.network.snapshot, medium)
+		links := emulate.New(n.Name, func() *placement.Snapshot { return n.network.snapshot().Direct() }, medium)
 		n.onClose(links.Close)
 		if n.settings.Dial != nil {
 			links.Connect = n.settings.Dial
@@ -179,6 +180,7 @@ func (n *Node) joinNetwork(keys *certs.Store, plane *dataplane.Config) error {
 		config.Dial, plane.Carrying = links.Dial, links.Carrying
 	}
 	n.transport = peer.New(config)
+	n.network.follow(n.transport.Refresh)
 	return nil
 }
 

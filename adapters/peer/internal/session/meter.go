@@ -1,0 +1,197 @@
+package session
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"time"
+
+	"databelt.dev/databelt/internal/peering"
+)
+
+const (
+	// The frames of one record take about 2 ms of a link, so that a higher class never
+	// waits long. On slow links they take more, to keep the overhead low.
+	minFrames, usualFrames, maxFrames = 1 << 10, 4 << 10, 62 << 10
+
+	// The window is what the link carries in two round trips and slack. Less would leave
+	// it idle after each lost packet. More would queue where no class can overtake.
+	slack                     = 30 * time.Millisecond
+	firstWindow, mostInFlight = 32 << 10, 64 << 20
+
+	shortestRound = 25 * time.Millisecond
+	mostWanted    = 24
+)
+
+// Figures describe one direction of a link. Rates are in bytes a second, and 0 if unknown.
+type Figures struct {
+	// Measured is the rate that the link has kept up while it was full.
+	Measured float64
+	// Rate is the best guess: the measured rate, else the declared one.
+	Rate float64
+	// Pace is the rate that the window allows for. It is never 0, and rises while the link has room.
+	Pace      float64
+	RoundTrip time.Duration
+}
+
+// Differ reports whether the figures are far enough apart to change a choice of route.
+func (f Figures) Differ(other Figures) bool {
+	apart := func(a, b, ratio float64) bool { return max(a, b) > ratio*min(a, b) }
+	return apart(f.Rate, other.Rate, 1.25) || apart(f.Pace, other.Pace, 2) ||
+		apart((f.RoundTrip+slack).Seconds(), (other.RoundTrip+slack).Seconds(), 1.25)
+}
+
+// flight is a record that has yet to be acknowledged.
+type flight struct {
+	size int
+	at   time.Time
+	// alone is set if it met no queue of our own, and pressing if the window was mostly in use.
+	alone, pressing bool
+	// afterGap is set if the link may have been idle before it.
+	afterGap bool
+}
+
+// meter measures a link from the acknowledgements, and bounds what is in flight on
+// it. TCP alone would fill every buffer on the way. It reads no clock.
+type meter struct {
+	declared         float64
+	window, inFlight int
+	dry              bool
+
+	// least are the shortest round trips of the present period and the last. A period
+	// ends only with a record that went alone, or our own queue would pass for distance.
+	least       [2]time.Duration
+	periodBegan time.Time
+
+	// A round is a round trip or more in which the link was never idle.
+	roundBegan time.Time
+	roundBytes int
+	rates      [10]float64
+	rounds     int
+	// The steady rounds are those in which the rate had stopped rising. Older ones fade.
+	steadyBytes, steadySeconds float64
+	steadyRounds               int
+}
+
+// begin readies the meter for a new session. What earlier ones measured still holds.
+func (m *meter) begin(declared float64, roundTrip time.Duration, now time.Time) {
+	m.declared, m.inFlight, m.dry = declared, 0, true
+	m.least, m.periodBegan = [2]time.Duration{roundTrip, roundTrip}, now
+	if m.window = firstWindow; m.figures().Rate > 0 {
+		m.window = min(m.windowFor(m.figures().Rate), mostInFlight/4)
+	}
+}
+
+func (m *meter) roundTrip() time.Duration { return min(m.least[0], m.least[1]) }
+
+func (m *meter) peak() float64 { return slices.Max(m.rates[:]) }
+
+func (m *meter) span() float64 { return (2*m.roundTrip() + slack).Seconds() }
+
+func (m *meter) windowFor(rate float64) int {
+	return int(min(max(rate*m.span(), 4*minFrames), mostInFlight))
+}
+
+func (m *meter) figures() Figures {
+	f := Figures{Pace: float64(m.window) / m.span(), RoundTrip: m.roundTrip()}
+	if m.steadyRounds >= 2 && m.steadySeconds >= 0.15 {
+		f.Measured = m.steadyBytes / m.steadySeconds
+	}
+	f.Rate = cmp.Or(f.Measured, m.declared)
+	return f
+}
+
+// shallow is how much can be in flight with no queue.
+func (m *meter) shallow() int { return int(m.peak() * m.roundTrip().Seconds() / 2) }
+
+// room returns how many bytes of frames the next record takes, and their lowest class.
+func (m *meter) room(now time.Time) (size int, lowest peering.Class) {
+	pace := float64(m.window) / m.span()
+	size = int(min(max(pace/500, min(max(pace/50, minFrames), usualFrames)), maxFrames))
+	// A link that is always full lets its queue run out now and then, to see whether its distance has changed.
+	remeasure := now.Sub(m.periodBegan) > max(10*time.Second, 40*m.roundTrip()) && m.inFlight > m.shallow() && m.rounds > 0
+	switch {
+	case m.inFlight < m.window && (!remeasure || m.dry):
+		return size, peering.Bulk
+	case m.inFlight < 2*m.window:
+		return size, peering.Control
+	}
+	return size, peering.Control + 1
+}
+
+func (m *meter) sent(size int, now time.Time) flight {
+	f := flight{size: size, at: now, alone: m.inFlight <= m.shallow(), pressing: m.inFlight+size >= m.window/2, afterGap: m.dry}
+	if f.alone && now.Sub(m.periodBegan) > 2*time.Second+2*m.roundTrip() {
+		m.least, m.periodBegan = [2]time.Duration{math.MaxInt64, m.leastOfPeriod()}, now
+	}
+	m.inFlight, m.dry = m.inFlight+size, false
+	return f
+}
+
+func (m *meter) leastOfPeriod() time.Duration {
+	if m.least[0] == math.MaxInt64 {
+		return m.least[1]
+	}
+	return m.least[0]
+}
+
+// ranDry notes that there is nothing more to send.
+func (m *meter) ranDry() { m.dry = m.dry || m.inFlight < m.window/2 }
+
+// acked takes in some records of one connection, the last of which the peer held for a while.
+func (m *meter) acked(flights []flight, held time.Duration, now time.Time) {
+	last, size := flights[len(flights)-1], 0
+	for _, f := range flights {
+		size += f.size
+	}
+	m.inFlight -= size
+	took := max(now.Sub(last.at)-held, 0)
+	m.least[0] = min(m.least[0], took)
+
+	if m.roundBytes += size; slices.ContainsFunc(flights, func(f flight) bool { return f.afterGap }) {
+		m.roundBegan, m.roundBytes = now, 0
+	} else if elapsed := now.Sub(m.roundBegan); elapsed >= max(m.roundTrip(), shortestRound) && m.roundBytes > size {
+		m.endRound(float64(m.roundBytes), elapsed.Seconds())
+		m.roundBegan, m.roundBytes = now, 0
+	}
+
+	base := m.roundTrip()
+	switch queued := took - base; {
+	case queued > 3*base+200*time.Millisecond && m.rounds > 0:
+		m.window = 0
+	case queued > base/4+5*time.Millisecond:
+		m.window -= size / 2
+	case last.pressing:
+		m.window = min(m.window+2*size, mostInFlight)
+	}
+	m.window = max(m.window, m.windowFor(m.peak()))
+}
+
+func (m *meter) endRound(bytes, seconds float64) {
+	const fade = 0.9
+	rate := bytes / seconds
+	if rate <= 1.25*m.peak() {
+		m.steadyBytes, m.steadySeconds, m.steadyRounds = m.steadyBytes*fade+bytes, m.steadySeconds*fade+seconds, m.steadyRounds+1
+	} else if rate*m.steadySeconds > 1.75*m.steadyBytes {
+		// What passed for the link's rate was a pause in TCP's slow start.
+		m.steadyBytes, m.steadySeconds, m.steadyRounds = 0, 0, 0
+	}
+	m.rates[m.rounds%len(m.rates)] = rate
+	m.rounds++
+}
+
+// connsWanted returns how many connections it takes to fill the link.
+func (m *meter) connsWanted(control congestionControl) int {
+	roundTrip := m.roundTrip()
+	if roundTrip < 5*time.Millisecond {
+		return 1
+	}
+	holds := int(min(cmp.Or(m.figures().Rate, 2*m.peak())*roundTrip.Seconds(), mostInFlight))
+	// The kernel's buffers bound one connection to about 2 MiB. And each one more shortens slow start, which is counted in round trips.
+	wanted := max(holds/(2<<20)+1, min(holds/(128<<10), int(roundTrip/(20*time.Millisecond))))
+	if control == lossBased {
+		// One such connection keeps about 16 KiB in flight when 1% of packets are lost.
+		wanted = holds / (12 << 10)
+	}
+	return min(max(wanted, 1), mostWanted)
+}

@@ -1,0 +1,206 @@
+// Package session keeps an encrypted session with each neighbour, and tells its
+// user when to send how much.
+//
+// A session is one or more TCP connections, which either node may open and both
+// use. Several fill a long or lossy link where one cannot. So records may arrive
+// out of order, but none is lost unless the whole session ends, and both ends
+// learn of that.
+package session
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"databelt.dev/databelt/internal/peering"
+)
+
+const (
+	tick = time.Second
+	// A session that has sent nothing for beatTicks sends an empty record. One that has
+	// heard nothing is checked with a new connection after doubtTicks, and ends after patience.
+	beatTicks  = 3
+	doubtTicks = 5
+	patience   = 13 * time.Second
+	// Each connection also speaks for itself, often enough to keep its place in NATs and proxies.
+	connBeatTicks, connDeadTicks = 20, 60
+	// maxConns leaves room for both ends to open what they want at once.
+	maxConns = 2*mostWanted + 8
+)
+
+var (
+	errSilent    = fmt.Errorf("nothing arrived for %v", patience)
+	errHungUp    = errors.New("the connection was closed by the other side")
+	errRestarted = errors.New("the other side has begun a new session")
+)
+
+// Handler is the user of the sessions. Its methods must not block.
+type Handler interface {
+	// Opened and Closed begin and end a session. A link has one session at a time.
+	Opened(*Session)
+	Closed(*Session, error)
+	// Changed says that the Status or the Figures of some link differ.
+	Changed()
+	// Fill appends about size bytes of frames, of class lowest or above. It also
+	// reports whether any frame of any class is left.
+	Fill(s *Session, record []byte, size int, lowest peering.Class) (_ []byte, more bool)
+	// Receive takes the frames of one record, and must not keep the slice. An error drops the peer.
+	Receive(s *Session, frames []byte) error
+}
+
+// Session is safe for concurrent use.
+type Session struct {
+	// Link is the link that it runs on.
+	Link *Link
+
+	// theirs is the generation of the other side.
+	theirs generation
+	ctx    context.Context
+	end    context.CancelCauseFunc
+	// quiet counts the ticks since a byte arrived.
+	quiet atomic.Int64
+
+	mu    sync.Mutex
+	conns []*conn
+	meter meter
+	// pending is set when the Handler may have frames to give, and waiting when it has some that the window holds back.
+	pending, waiting bool
+	// filling is set while a connection is asking the Handler.
+	filling bool
+	mute    int
+	// wantedThere is how many connections the other side would like.
+	wantedThere int
+	// told are the figures of the last Handler.Changed.
+	told Figures
+}
+
+// Wake says that the Handler has frames to send.
+func (s *Session) Wake() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.pending = true
+	s.dispatch()
+}
+
+// Drop ends the session with a peer that has broken the protocol.
+func (s *Session) Drop(cause error) {
+	s.end(violation{cause})
+}
+
+type violation struct{ error }
+
+// Figures returns what is known of the link now.
+func (s *Session) Figures() Figures {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.meter.figures()
+}
+
+// dispatch has the free connection with the least in flight send the next record. It needs the lock.
+func (s *Session) dispatch() {
+	if !s.pending || s.filling {
+		return
+	}
+	if c := s.leastBusy(); c != nil {
+		s.pending, s.filling, c.fill = false, true, true
+		c.called.Signal()
+	}
+}
+
+func (s *Session) leastBusy() (best *conn) {
+	for _, c := range s.conns {
+		if c.free && (best == nil || c.inFlight < best.inFlight) {
+			best = c
+		}
+	}
+	return best
+}
+
+// add starts a connection. It reports false if the session has its fill.
+func (s *Session) add(c *conn, roundTrip time.Duration) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.conns) == maxConns {
+		return false
+	}
+	if len(s.conns) == 0 {
+		s.meter.begin(s.Link.plan.Load().Rate, roundTrip, time.Now())
+	}
+	// The first record of the side that dialled shows that its hello was no replay.
+	c.session, c.called.L, c.speak = s, &s.mu, c.dialled
+	s.conns = append(s.conns, c)
+	tasks := &s.Link.manager.tasks
+	tasks.Go(func() { s.end(c.writeRecords()) })
+	tasks.Go(func() { s.end(c.readRecords()) })
+	return true
+}
+
+// missing returns how many more connections this side should open.
+func (s *Session) missing() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	dialled := slices.ContainsFunc(s.conns, func(c *conn) bool { return c.dialled })
+	accepted := slices.ContainsFunc(s.conns, func(c *conn) bool { return !c.dialled })
+	if !dialled || accepted && s.Link.Peer < s.Link.manager.config.Node {
+		return 0
+	}
+	return max(s.wanted(), s.wantedThere) - len(s.conns)
+}
+
+func (s *Session) wanted() int { return s.meter.connsWanted(s.conns[0].control) }
+
+// watch runs until the session ends. It counts ticks in place of time, so that a
+// process that was itself suspended does not blame its peers.
+func (s *Session) watch() {
+	ticker := time.NewTicker(tick)
+	defer ticker.Stop()
+	for s.ctx.Err() == nil {
+		select {
+		case <-ticker.C:
+			s.onTick()
+		case <-s.ctx.Done():
+		}
+	}
+	if cause, broke := errors.AsType[violation](context.Cause(s.ctx)); broke {
+		s.Link.manager.warnOnce("dropped a session that carried garbage, or too much", "peer", s.Link.Peer, "error", cause)
+	}
+	s.Link.retire(s)
+	s.mu.Lock()
+	conns := s.conns
+	for _, c := range conns {
+		c.called.Signal()
+	}
+	s.mu.Unlock()
+	for _, c := range conns {
+		c.close()
+	}
+}
+
+func (s *Session) onTick() {
+	quiet := s.quiet.Add(1)
+	if time.Duration(quiet)*tick > patience {
+		s.end(errSilent)
+	}
+	s.mu.Lock()
+	for _, c := range s.conns {
+		if c.quiet.Add(1) > connDeadTicks {
+			s.end(errors.New("one of its connections has gone silent"))
+		}
+		if c.mute++; c.mute >= connBeatTicks {
+			c.askToSpeak()
+		}
+	}
+	if s.mute++; s.mute >= beatTicks {
+		cmp.Or(s.leastBusy(), s.conns[0]).askToSpeak()
+	}
+	s.meter.declared = s.Link.plan.Load().Rate
+	s.mu.Unlock()
+	if quiet >= doubtTicks || s.missing() > 0 {
+		s.Link.wake()
+	}
+}
