@@ -22,6 +22,7 @@ import (
 	"databelt.dev/databelt/broker/internal/join"
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/link"
 	"databelt.dev/databelt/broker/internal/names"
 	"databelt.dev/databelt/broker/internal/outbound"
 	"databelt.dev/databelt/broker/internal/payload"
@@ -54,14 +55,16 @@ func New(config dataplane.Config) dataplane.Node {
 	payloads := &payload.Store{States: config.Store.States(), Ledger: store, Report: reporter}
 	remoteHolds := &payload.RemoteHolds{Payloads: payloads, Ledger: store, Router: router, Peers: peers}
 	room := &space.Manager{Limit: config.StoreLimit, Ledger: store, Payloads: payloads}
+	turns := &link.Queues{Peers: peers}
 	transfers := &transfer.Manager{
-		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Space: room, Report: reporter,
+		Self: self, Peers: peers, Queues: turns, Snapshot: config.Snapshot, Router: router, Ledger: store, Payloads: payloads, Space: room, Report: reporter,
 		Global: config.Global, Background: background, Carrying: config.Carrying,
 	}
 	evacuator := transfer.NewEvacuator(transfers, config.Snapshot)
-	places := &placer.Placer{Self: self, Peers: peers, Lanes: lanes, Report: reporter, Snapshot: config.Snapshot, Readings: config.Readings}
+	places := &placer.Placer{Self: self, Peers: peers, Queues: turns, Lanes: lanes, Report: reporter, Snapshot: config.Snapshot, Readings: config.Readings}
 	named := &names.Service{
-		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Transfers: transfers, Report: reporter, Background: background,
+		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Transfers: transfers, Placer: places, Report: reporter,
+		Background: background,
 	}
 	queues := &outbound.Counter{Self: self, Queue: config.Store.Queue(), Router: router}
 	deadLetters := &deadletter.Store{Ledger: store, Router: router}
@@ -75,9 +78,10 @@ func New(config dataplane.Config) dataplane.Node {
 		Self: self, MaxPayload: config.MaxPayload, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers,
 		Placer: places, Names: named, Replicas: replicas, Signer: signer, Report: reporter,
 	}
+	receipts := &handover.Receipts{Peers: peers, Router: router, Ledger: store}
 	handovers := &handover.Service{
 		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers,
-		Evacuator: evacuator, Placer: places, Replicas: replicas, Report: reporter,
+		Evacuator: evacuator, Placer: places, Replicas: replicas, Receipts: receipts, Report: reporter, Background: background,
 	}
 	poster, calls, reads := &deliver.Poster{Transfers: transfers, Intake: ingress, Dial: config.Dial}, &deliver.Calls{Lanes: lanes}, new(deliver.ReadCounts)
 	caller := &deliver.Caller{
@@ -90,39 +94,50 @@ func New(config dataplane.Config) dataplane.Node {
 	life := &lifecycle{workers: workers, background: background, router: router, ledger: store, routesChanged: group.NewSignal(), closeClients: poster.Close}
 
 	// What each lane does with its jobs.
-	jobs := &dispatcher{life: life, report: reporter, global: transfers.SyncGlobal, stages: map[record.Stage]stageHandler{
+	jobs := &dispatcher{life: life, report: reporter, queues: turns, global: transfers.SyncGlobal, stages: map[record.Stage]stageHandler{
 		record.CallStage: caller.Call,
 		record.JoinStage: neverDue(joins.Add),
 		record.SendStage: neverDue(handovers.Send),
 		record.SinkStage: caller.PostToSink,
 	}}
-	lanes.Work, lanes.Limit, lanes.Abandoned, lanes.Damaged = jobs.work, jobs.limit, jobs.abandoned, jobs.damaged
+	lanes.Work, lanes.Limit, lanes.Rules, lanes.Abandoned, lanes.Damaged = jobs.work, jobs.limit, jobs.rules, jobs.abandoned, jobs.damaged
 
 	// What other nodes can ask.
 	ops := &rpc.Mux{Check: func() error { return store.Health().Err }}
 	payload.OpNeeded.Serve(ops, remoteHolds.Answer)
+	payload.OpHoldChanges.Serve(ops, remoteHolds.Changes.Answer)
 	transfer.OpDescribe.Serve(ops, transfers.Describe)
 	transfer.OpStore.ServePush(ops, transfers.Receive)
 	transfer.OpFetch.ServePull(ops, transfers.Supply)
+	transfer.OpForward.Serve(ops, transfers.Forward)
 	placer.OpLoad.Serve(ops, places.AnswerLoad)
 	names.OpLatest.Serve(ops, named.AnswerLatest)
 	names.OpPrefetch.Serve(ops, named.AnswerPrefetch)
+	names.OpCarry.Serve(ops, named.AnswerCarry)
 	names.OpPublish.Serve(ops, named.Apply)
 	replica.OpReplicate.Serve(ops, replicas.Receive)
 	replica.OpPending.Serve(ops, replicas.AnswerPending)
+	replica.OpChanges.Serve(ops, replicas.Changes.Answer)
+	handover.OpBatch.Serve(ops, handovers.AcceptBatch)
+	handover.OpUnfinished.Serve(ops, handovers.AnswerUnfinished)
 	handover.OpHandOver.Serve(ops, handovers.Accept)
 	handover.OpCustody.Serve(ops, handovers.AcceptCustody)
 
 	// Durable timers and background tasks. Each has a goroutine of its own.
 	store.OnTimers(record.GraceTimers, payloads.EndGrace)
-	store.OnTimers(record.AskTimers, remoteHolds.Ask)
+	store.OnTimers(record.AskTimers, remoteHolds.Announce)
 	store.OnTimers(record.EvacuationTimers, evacuator.Check)
 	store.OnTimers(record.UpdateTimers, named.ForgetUpdates)
 	store.OnTimers(record.DeadLetterTimers, deadLetters.Expire)
 	store.OnTimers(record.JoinTimers, joins.Expire)
-	store.OnTimers(record.ReplicaTimers, replicas.Check)
+	store.OnTimers(record.ReplicaTimers, replicas.Announce)
 	payloads.FreeSoon = store.Task("free states", payloads.FreeCandidates)
 	named.MoveSoon = store.Task("move named states", named.Move)
+	named.FollowSoon = store.Task("follow named states", named.Follow)
+	named.FollowLater = group.Debounce(10*time.Second, named.FollowSoon)
+	receipts.SettleLater = group.Debounce(2*time.Second, store.Task("settle receipts", receipts.Settle))
+	remoteHolds.Start(background)
+	replicas.Start(background)
 	joins.RerouteSoon = group.Debounce(time.Second, store.Task("move joins", joins.Reroute))
 	sweep, reweigh := store.Task("sweep the store", payloads.Sweep), store.Task("count the store", room.Reweigh)
 	room.ReweighLater = group.Debounce(time.Minute, reweigh)
@@ -131,7 +146,7 @@ func New(config dataplane.Config) dataplane.Node {
 	// The other calls from a part to a later one.
 	reporter.Quiet = func() bool { return workers.Context().Err() != nil || store.Health().Err != nil }
 	store.Ready, store.Weighed, store.Stored = life.Ready, room.Weighed, room.Stored
-	store.Recover = append(store.Recover, signer.Recover, room.Recover)
+	store.Recover = append(store.Recover, signer.Recover, room.Recover, payloads.Recover, receipts.Recover, remoteHolds.Recover, replicas.Recover)
 	store.InDoubt = group.Debounce(5*time.Second, func() {
 		room.Doubt()
 		sweep()
@@ -140,6 +155,11 @@ func New(config dataplane.Config) dataplane.Node {
 	payloads.BeforeFree = transfers.Unshare
 	remoteHolds.HasName, remoteHolds.EndCopy = named.Has, named.EndCopy
 	ingress.PassedOn = reads.Read
+	life.applied = func() {
+		remoteHolds.Changes.ChangedAll(payload.NameCause)
+		remoteHolds.Keeper.Refresh()
+		replicas.Keeper.Refresh()
+	}
 
 	store.Start(background)
 	background.Go(func() { places.WatchLoad(router, life.routesChanged, background) })
@@ -147,6 +167,8 @@ func New(config dataplane.Config) dataplane.Node {
 		watchPeers(workers.Context(), peers, func() {
 			lanes.WakeMany(lane.LinkPrefix)
 			named.PeersChanged()
+			named.FollowSoon()
+			replicas.Keeper.Refresh()
 		})
 	})
 	return struct {

@@ -1,20 +1,25 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
+	"databelt.dev/databelt/broker/internal/deadletter"
 	"databelt.dev/databelt/broker/internal/deliver"
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/link"
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/units"
 )
 
 // The workers of a lane, where the Trigger's concurrency does not set them.
@@ -40,6 +45,7 @@ func neverDue(handle func(context.Context, *routing.Route, lane.Job) error) stag
 type dispatcher struct {
 	life   *lifecycle
 	report *report.Reporter
+	queues *link.Queues
 	stages map[record.Stage]stageHandler
 	global func(context.Context, lane.Job) error
 }
@@ -63,6 +69,14 @@ func (p *dispatcher) limit(s record.Stage, trigger string) int {
 	}
 }
 
+func (p *dispatcher) rules(s record.Stage, trigger string) lane.Rules {
+	r := p.life.router.Table().Route(trigger)
+	if r == nil || s != record.CallStage && s != record.SendStage {
+		return lane.Rules{}
+	}
+	return lane.Rules{NewestFirst: r.Options.NewestFirst, Expire: true, MaxAge: r.Options.MaxAge}
+}
+
 func (p *dispatcher) abandoned(trigger string) bool {
 	t := p.life.router.Table()
 	return t != nil && t.Route(trigger) == nil
@@ -81,6 +95,11 @@ func (p *dispatcher) work(job lane.Job) (outcome lane.Outcome) {
 		err = p.global(p.life.workers.Context(), job)
 	case r == nil:
 		err = p.discard(job)
+	case p.rules(job.Stage, d.Trigger).Expire && r.IsOverdue(d):
+		err = p.expire(r, job)
+	case job.Overdue:
+		// Its Trigger has changed since, so it goes back to its place.
+		outcome.Due = cmp.Or(d.Due, time.Now())
 	case handle == nil:
 		err = fmt.Errorf("this release does not know the lane %q", job.Lane)
 	default:
@@ -89,9 +108,30 @@ func (p *dispatcher) work(job lane.Job) (outcome lane.Outcome) {
 	if err != nil {
 		outcome = lane.Outcome{Park: p.condition(d, err), Wasted: errors.As(err, &deliver.WastedCall{})}
 		// All that a Trigger with one node sends goes over the same link.
-		outcome.BlocksAll = job.Stage == record.SendStage && r != nil && outcome.Park == lane.LinkPrefix+r.Options.Node && r.Options.Node != ""
+		outcome.BlocksAll = job.Stage == record.SendStage && r != nil && r.Options.Node != "" &&
+			(outcome.Park == lane.LinkPrefix+r.Options.Node || outcome.Park == link.Condition+r.Options.Node)
+	}
+	if job.Stage == record.SendStage && !strings.HasPrefix(outcome.Park, link.Condition) {
+		p.queues.Leave(job)
 	}
 	return outcome
+}
+
+// expire ends a delivery that is past its Trigger's max-age, or its event's expirytime.
+func (p *dispatcher) expire(r *routing.Route, job lane.Job) error {
+	d, age := job.Delivery, time.Since(job.Delivery.Started)
+	if err := p.life.Ready(); err != nil {
+		return err
+	} else if r.Options.MaxAge == 0 || age < r.Options.MaxAge {
+		return deadletter.GiveUp(p.life.ledger, r, job, 0, []byte("the event expired at "+d.Attributes.Get("expirytime")))
+	}
+	var tx ledger.Tx
+	payload.Finish(&tx, job)
+	tx.Tell(d, activity.Note{Kind: activity.Expired, Waited: age, Detail: "max-age is " + units.FormatDuration(r.Options.MaxAge)})
+	if p.report.Allows("expired " + d.Trigger) {
+		p.report.Log.Info("dropping events that are older than max-age", "trigger", d.Trigger)
+	}
+	return p.life.ledger.Commit(&tx)
 }
 
 // condition reports why a delivery has to wait, and names what it waits for.

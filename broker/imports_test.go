@@ -1,8 +1,6 @@
 package broker
 
 import (
-	"go/parser"
-	"go/token"
 	"os"
 	"path/filepath"
 	"slices"
@@ -28,7 +26,7 @@ var layers = [][]string{
 
 // parts are the packages of broker/internal. Each may import only those before it.
 var parts = []string{
-	"group", "record", "retry", "report", "lane", "routing", "ledger", "payload", "space", "transfer", "placer", "parttest",
+	"group", "record", "retry", "report", "lane", "routing", "ledger", "settle", "payload", "space", "link", "transfer", "placer", "parttest",
 	"names", "outbound", "deadletter", "join", "replica", "handover", "grant", "httpio", "intake", "deliver",
 }
 

@@ -17,7 +17,9 @@ type lifecycle struct {
 	router              *routing.Router
 	ledger              *ledger.Ledger
 	routesChanged       group.Signal
-	closeClients        func()
+	// applied tells the parts of new routes.
+	applied      func()
+	closeClients func()
 }
 
 var (
@@ -40,6 +42,7 @@ func (l *lifecycle) Apply(document *routes.Document) error {
 		return err
 	}
 	l.ledger.Refresh()
+	l.applied()
 	l.routesChanged.Send()
 	return nil
 }

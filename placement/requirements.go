@@ -138,9 +138,14 @@ func (h *hearing) supplied() string {
 			h.penalty += remotePenalty
 		}
 	}
+	v.Handoff = delayed(v.Handoff, h.state)
 	start := h.at.Add(h.delay + v.Handoff)
 	v.Run = Run{Demand: h.function.Demand, Start: start, End: start.Add(h.function.Runtime)}
 	return ""
+}
+
+func delayed(handoff time.Duration, status Status) time.Duration {
+	return max(handoff+min(status.Delay, longestTransfer), 0)
 }
 
 func (h *hearing) connected() string {

@@ -204,6 +204,9 @@ func score(ranked []Verdict) []Verdict {
 func (t *trial) best(count int) []Verdict {
 	queue := make(frontier, 0, len(t.candidates))
 	for i, handoff := range t.quickestHandoffs() {
+		if handoff != never && len(t.status) > 0 {
+			handoff = delayed(handoff, t.status[t.model.nodes[t.candidates[i]].Name])
+		}
 		switch {
 		case handoff == never:
 		case t.misses(handoff):

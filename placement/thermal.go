@@ -28,6 +28,9 @@ type Status struct {
 	// SparePower is a reading of the watts left for new work. It replaces the
 	// capacity less what is running.
 	SparePower *float64
+	// Delay is how much longer a handoff to the node takes than the topology says, for
+	// instance because bytes are queued for its link. It is negative for a faster link.
+	Delay time.Duration
 }
 
 // Run is one call of a function.

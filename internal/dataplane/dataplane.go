@@ -33,7 +33,7 @@ type Config struct {
 	Store   queue.Backend
 	// Global is the global store, or nil.
 	Global state.Store
-	Peers  peering.Client
+	Peers  peering.Network
 	// Dial, if set, opens the connections to subscribers and sinks in place of TCP.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 	// Snapshot returns the network as it is now.

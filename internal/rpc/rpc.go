@@ -26,7 +26,7 @@ func (op Op[Request, Answer]) Call(ctx context.Context, peers peering.Client, no
 
 // Via encodes a request, has exchange carry it, and decodes the answer.
 func (op Op[Request, Answer]) Via(request Request, exchange func(message []byte) ([]byte, error)) (answer Answer, err error) {
-	message, err := json.Marshal(request)
+	message, err := encode(request)
 	if err == nil {
 		message, err = exchange(message)
 	}
@@ -86,8 +86,26 @@ func (op Op[Request, Answer]) register(m *Mux, k kind, serve func(context.Contex
 	}
 }
 
+// A request that carries payloads can have an encoding of its own, as JSON would bloat them.
+type (
+	packer   interface{ Pack() []byte }
+	unpacker interface{ Unpack([]byte) error }
+)
+
+func encode(request any) ([]byte, error) {
+	if p, ok := request.(packer); ok {
+		return p.Pack(), nil
+	}
+	return json.Marshal(request)
+}
+
 func decode[T any](op string, message []byte) (value T, err error) {
-	if err := json.Unmarshal(message, &value); err != nil {
+	if u, ok := any(&value).(unpacker); ok {
+		err = u.Unpack(message)
+	} else {
+		err = json.Unmarshal(message, &value)
+	}
+	if err != nil {
 		return value, fmt.Errorf("unreadable %s message: %w", op, err)
 	}
 	return value, nil

@@ -24,7 +24,6 @@ import (
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/activity"
-	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/internal/fusion"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/workflow"
@@ -86,12 +85,6 @@ func (c *Caller) Call(ctx context.Context, r *routing.Route, job lane.Job) (due 
 	if stage := c.Placer.StageNow(r, d); stage != record.CallStage {
 		return due, c.Ledger.Move(job, stage)
 	}
-	if expiry := d.Attributes.Get("expirytime"); expiry != "" {
-		if at, err := event.ParseTime(expiry); err == nil && !time.Now().Before(at) {
-			return due, deadletter.GiveUp(c.Ledger, r, job, 0, []byte("the event expired at "+expiry))
-		}
-	}
-
 	a := &attempt{Caller: c, route: r, job: job, to: r.Subscriber}
 	a.to.URL = cmp.Or(d.URL, a.to.URL)
 	defer a.cleanups.Run()

@@ -12,6 +12,7 @@ import (
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/broker/internal/space"
+	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/internal/fusion"
 	"databelt.dev/databelt/internal/routes"
@@ -60,10 +61,11 @@ func (a *attempt) prepare(ctx context.Context) (message, error) {
 // the call has a timeout, which a slow link must not use up.
 func (a *attempt) await(ctx context.Context, ref record.Ref) error {
 	timed := func(r *routing.Route) bool { return r.Delivery.Timeout > 0 }
-	if timed(a.route) || slices.ContainsFunc(a.steps, timed) {
-		return a.Transfers.Fetch(ctx, ref)
+	err := a.Transfers.Locate(ctx, ref, transfer.WantOf(a.route))
+	if err == nil && (timed(a.route) || slices.ContainsFunc(a.steps, timed)) {
+		err = a.Transfers.Fetch(ctx, ref)
 	}
-	return a.Transfers.Locate(ctx, ref)
+	return err
 }
 
 func (a *attempt) newGrant() grant.Grant {
@@ -182,7 +184,7 @@ func (a *attempt) addNeeds(ctx context.Context, g *grant.Grant, members []*route
 			if !named || slices.Contains(g.States, name) || names.Check(name) != nil {
 				continue
 			}
-			ref, err := a.Names.Bring(ctx, a.route.Broker, name, &a.cleanups)
+			ref, err := a.Names.Bring(ctx, a.route.Broker, name, a.route.Options.Priority, &a.cleanups)
 			if ref != nil {
 				err = a.await(ctx, *ref)
 			}

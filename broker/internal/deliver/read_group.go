@@ -123,7 +123,7 @@ func (s *Reader) lateNeed(ctx context.Context, g grant.Grant, escaped string, pi
 		if r == nil || !slices.ContainsFunc(r.Options.Needs, func(need string) bool { return fitsNeed(need, name) }) {
 			continue
 		}
-		ref, err := s.Names.Bring(ctx, r.Broker, name, pinned)
+		ref, err := s.Names.Bring(ctx, r.Broker, name, r.Options.Priority, pinned)
 		if ref == nil {
 			return nil, err
 		}

@@ -301,7 +301,7 @@ func (in *batch) queue(tx *ledger.Tx, s *staged, p pendingDelivery, replicas []r
 	}
 	stage := in.Placer.FirstStage(r, d, e)
 	if r.Options.Replicated {
-		replicas = append(replicas, in.Replicas.Prepare(tx, d))
+		replicas = append(replicas, in.Replicas.Prepare(tx, r, d))
 	}
 	payload.Take(tx, d, "delivery to")
 	tx.Enqueue(stage, d)

@@ -2,6 +2,7 @@ package intake
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -11,11 +12,13 @@ import (
 
 	"databelt.dev/databelt/broker/internal/grant"
 	"databelt.dev/databelt/broker/internal/httpio"
+	"databelt.dev/databelt/broker/internal/link"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/event"
+	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/placement"
 	"databelt.dev/databelt/state"
@@ -26,6 +29,10 @@ const (
 	maxInlineWeight = 16 << 20
 	// maxJoinWeight bounds the small payloads of one join, which is one row and may have to be one message.
 	maxJoinWeight = 1 << 20
+	// maxRepeated is the most bytes that copies of a small payload add on one link. Beyond it the payload becomes a state, which crosses once.
+	maxRepeated = 32 << 10
+	// maxBound bounds the nodes that each delivery of a state lists.
+	maxBound = 32
 	// assumedSize is what a payload of unknown size is taken to have until it ends.
 	assumedSize = 8 << 20
 	// maxCopies bounds the other nodes that a state which is passed on remembers.
@@ -66,11 +73,26 @@ func (in *batch) takePayload(ctx context.Context, s *staged, incoming event.Inco
 	if err != nil {
 		return err
 	}
-	if s.name != "" || int64(head.Len()) > limit {
+	if size := int64(head.Len()); s.name != "" || size > limit || size*int64(in.repeatsOnOneLink(wanted, size)) > maxRepeated {
 		return in.store(ctx, s, io.MultiReader(head, data), incoming.Size)
 	}
 	s.data = head.Bytes()
 	return nil
+}
+
+// repeatsOnOneLink returns how many deliveries beyond the first would take a payload over the same link.
+func (in *batch) repeatsOnOneLink(wanted []pendingDelivery, size int64) (most int) {
+	if size*int64(len(wanted)-1) <= maxRepeated || len(in.broker.Table.Hosts) < 2 {
+		return 0
+	}
+	copies := map[string]int{}
+	for _, p := range wanted {
+		if node := p.route.Options.Node; node != "" && node != in.Self {
+			first := link.FirstHost(in.Placer.Snapshot(), in.Self, node, size)
+			most, copies[first] = max(most, copies[first]), copies[first]+1
+		}
+	}
+	return most
 }
 
 // readHead reads one byte past the inline limit, or to the end.
@@ -154,10 +176,18 @@ func (in *batch) store(ctx context.Context, s *staged, data io.Reader, size int6
 }
 
 func (in *batch) startTransfers(s *staged, ref record.Ref, size int64) {
-	reply, sizeKnown := in.parent != nil, size >= 0
 	if home := in.broker.HomeOf(s.name); home != "" {
-		in.Transfers.PushEarly(ref, home, reply)
+		in.Transfers.PushEarly(ref, home, transfer.Push{Reply: in.parent != nil, Broker: in.broker.ID})
 	}
+	for _, p := range in.electHolders(s, ref, size) {
+		d := p.delivery
+		in.Transfers.PushEarly(*d.State, d.State.Node, transfer.PushOf(p.route, d, d.State.Node))
+	}
+}
+
+// electHolders returns the deliveries whose state's way is known already. size is negative if it is unknown.
+func (in *batch) electHolders(s *staged, ref record.Ref, size int64) (elected []pendingDelivery) {
+	sizeKnown := size >= 0
 	if !sizeKnown {
 		size = assumedSize
 	}
@@ -167,9 +197,32 @@ func (in *batch) startTransfers(s *staged, ref record.Ref, size int64) {
 			continue
 		}
 		p.delivery.State = new(ref)
-		e := in.Placer.Elect(p.route, p.delivery, size)
-		e.Assign(p.route, p.delivery)
-		in.Transfers.PushEarly(*p.delivery.State, e.Holder, reply)
+		in.Placer.Elect(p.route, p.delivery, size).Assign(p.route, p.delivery)
+		elected = append(elected, p)
+	}
+	in.bind(elected)
+	return elected
+}
+
+// bind tells the deliveries of one state where the others go, so that they can share links.
+func (in *batch) bind(deliveries []pendingDelivery) {
+	bound, mixed := map[string]peering.Class{}, false
+	for _, p := range deliveries {
+		// While a target is out of reach its state stays here, and is still bound for it.
+		node, class := p.delivery.State.Node, p.route.Options.Priority
+		if node == in.Self && p.route.Options.Policy == placement.Successor {
+			node = cmp.Or(p.delivery.Target, node)
+		}
+		if other, listed := bound[node]; listed {
+			bound[node], mixed = max(class, other), mixed || class != other
+		} else if node != in.Self && len(bound) < maxBound {
+			bound[node] = class
+		}
+	}
+	for _, p := range deliveries {
+		if _, remote := bound[cmp.Or(p.delivery.Target, in.Self)]; remote && (len(bound) > 1 || mixed) {
+			p.delivery.Bound = bound
+		}
 	}
 }
 
@@ -217,5 +270,8 @@ func (in *batch) passOn(ctx context.Context, s *staged, ref record.Ref) error {
 	}
 	copies := in.Transfers.OtherCopies(record.Ref{Copies: append(ref.Copies, ref.Node)})
 	ref.Node, ref.Copies, s.state = in.Self, copies[:min(len(copies), maxCopies)], &ref
+	if len(s.pending) > 1 {
+		in.electHolders(s, ref, ref.Size)
+	}
 	return nil
 }

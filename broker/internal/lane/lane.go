@@ -5,7 +5,6 @@ package lane
 
 import (
 	"container/heap"
-	"container/list"
 	"slices"
 	"strings"
 	"sync"
@@ -30,6 +29,8 @@ type Job struct {
 	Lane     string
 	Seq      uint64
 	Delivery *record.Delivery
+	// Overdue is set if the lane runs the job only because its event is past its time.
+	Overdue bool
 
 	lane *Lane
 }
@@ -56,7 +57,8 @@ type Lane struct {
 
 	mu      sync.Mutex
 	known   map[uint64]*entry
-	ready   list.List
+	rules   Rules
+	ready   readyEntries
 	delayed delayedEntries
 	// turns holds, for each ordering key, its entries from the oldest. Only the
 	// oldest is worked on, also while it waits.
@@ -71,12 +73,17 @@ type Lane struct {
 	timer  *time.Timer
 	loader
 	parking
+	expiry
 }
 
 type entry struct {
 	seq   uint64
 	order string
 	due   time.Time
+	// started and expires are the event's, in Unix nanoseconds. expires is 0 if it has no expirytime.
+	started, expires int64
+	// taken is set while a job has the entry, so that it is in no list of those that wait.
+	taken bool
 	// parkedOn is the condition that it last waited for, if any.
 	parkedOn string
 	// delivery is nil when it has to be read from the store again.
@@ -89,7 +96,7 @@ func (l *Lane) Offer(seq uint64, delivery *record.Delivery) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
-	case l.behind || l.ready.Len() >= window || l.isFull():
+	case l.behind || l.ready.Len() >= window && !l.rules.NewestFirst || l.isFull():
 		l.behind, l.missed = true, true
 	case seq > l.cursor:
 		l.admit(seq, delivery)
@@ -108,7 +115,8 @@ func (l *Lane) poke() {
 // limit returns how many jobs may run now. Suspended jobs take memory and room
 // in the store, so no more start once there is a window of them.
 func (l *Lane) limit() int {
-	if l.suspended >= window {
+	// Until a lane has read its backlog, it does not know which entry is the newest.
+	if l.suspended >= window || l.rules.NewestFirst && l.catchingUp {
 		return 0
 	}
 	return l.set.Limit(l.stage, l.trigger) - l.wasted
@@ -165,26 +173,32 @@ func (l *Lane) MayHold(order string) bool {
 
 func (l *Lane) admit(seq uint64, delivery *record.Delivery) {
 	l.cursor = seq
-	e := &entry{seq: seq, due: delivery.Due, delivery: delivery}
+	e := &entry{seq: seq, due: delivery.Due, delivery: delivery, started: delivery.Started.UnixNano()}
 	if l.stage != record.SinkStage {
 		e.order = delivery.Order
 	}
-	l.known[seq] = e
-	if e.order != "" {
-		l.turns[e.order] = append(l.turns[e.order], e)
-		if len(l.turns[e.order]) > 1 {
-			if len(l.known) > window {
-				e.delivery = nil
-			}
-			return
-		}
+	if at := delivery.Expiry(); !at.IsZero() {
+		// Nanoseconds reach only from 1678 to 2262.
+		e.expires = max(min(at.Unix(), 9e9), 1)*1e9 + int64(at.Nanosecond())
 	}
+	if l.known[seq] = e; e.order != "" {
+		l.turns[e.order] = append(l.turns[e.order], e)
+	}
+	if l.ready.Len() >= window || len(l.known) > window && !l.hasTurn(e) {
+		e.delivery = nil
+	}
+	l.watchDeadline(e)
 	l.schedule(e)
 }
 
+func (l *Lane) hasTurn(e *entry) bool { return e.order == "" || l.turns[e.order][0] == e }
+
 func (l *Lane) schedule(e *entry) {
+	if e.taken || !l.hasTurn(e) {
+		return
+	}
 	if e.due.IsZero() || !e.due.After(time.Now()) || l.set.Abandoned(l.trigger) {
-		l.ready.PushBack(e)
+		heap.Push(&l.ready, e)
 		return
 	}
 	e.delivery = nil
@@ -197,7 +211,7 @@ func (l *Lane) schedule(e *entry) {
 // release makes the entries that are due ready.
 func (l *Lane) release(now time.Time) {
 	for l.delayed.Len() > 0 && !l.delayed[0].due.After(now) {
-		l.ready.PushBack(heap.Pop(&l.delayed))
+		heap.Push(&l.ready, heap.Pop(&l.delayed))
 	}
 	if l.delayed.Len() > 0 {
 		l.wakeAt(l.delayed[0].due)
@@ -219,6 +233,9 @@ func (l *Lane) dispatch() {
 		l.running++
 		l.starting++
 	}
+	if l.skipped && !l.behind && len(l.known) < window {
+		l.behind, l.rewind, l.catchingUp = true, true, true
+	}
 	if l.behind && !l.loading && l.hasRoom() {
 		l.loading = l.set.Workers.Go(l.load)
 	}
@@ -229,49 +246,64 @@ func (l *Lane) work() {
 	defer l.mu.Unlock()
 	l.starting--
 	for l.ready.Len() > 0 && l.running <= l.limit() {
-		e := l.ready.Remove(l.ready.Front()).(*entry)
+		e := heap.Pop(&l.ready).(*entry)
 		l.dispatch()
-		delivery := e.delivery
-		e.delivery, l.wakesOf[e] = nil, nil
-		l.mu.Unlock()
-		outcome := l.run(e.seq, delivery)
-		l.mu.Lock()
-		missedWake := slices.ContainsFunc(l.wakesOf[e], func(prefix string) bool { return strings.HasPrefix(outcome.Park, prefix) })
-		if delete(l.wakesOf, e); e.parkedOn != "" && outcome.Park == "" {
-			l.unpark(e.parkedOn, followers)
-		}
-		if outcome.Wasted {
-			l.slowDown()
-		}
-		switch e.due, e.parkedOn = outcome.Due, outcome.Park; {
-		case outcome == Outcome{}:
-			l.forget(e)
-		case outcome.Park != "" && !missedWake:
-			l.park(e, outcome.BlocksAll)
-		default:
-			// This includes a job whose condition may have come true while it ran.
-			l.schedule(e)
-		}
+		l.runEntry(e, false)
 	}
 	l.running--
 	l.dispatch()
 }
 
-func (l *Lane) run(seq uint64, delivery *record.Delivery) Outcome {
-	if delivery == nil {
-		stored, err := l.set.Store.Read(l.set.Workers.Context(), l.name, seq-1, 1)
-		if err != nil {
-			return Outcome{Park: "store"}
-		}
-		if len(stored) == 0 || stored[0].Seq != seq {
-			return Outcome{}
-		}
-		if delivery, err = record.Decode(stored[0].Value); err != nil {
-			l.set.Damaged(l.name, seq, err)
-			return Outcome{}
-		}
+// runEntry releases the lock while the job runs.
+func (l *Lane) runEntry(e *entry, overdue bool) {
+	job := l.take(e)
+	job.Overdue, l.wakesOf[e] = overdue, nil
+	l.mu.Unlock()
+	var outcome Outcome
+	if err := l.read(&job); err != nil {
+		outcome.Park = "store"
+	} else if job.Delivery != nil {
+		outcome = l.set.Work(job)
 	}
-	return l.set.Work(Job{Stage: l.stage, Lane: l.name, Seq: seq, Delivery: delivery, lane: l})
+	l.mu.Lock()
+	missedWake := slices.ContainsFunc(l.wakesOf[e], func(prefix string) bool { return strings.HasPrefix(outcome.Park, prefix) })
+	if delete(l.wakesOf, e); e.parkedOn != "" && outcome.Park == "" && !overdue {
+		l.unpark(e.parkedOn, followers)
+	}
+	if outcome.Wasted {
+		l.slowDown()
+	}
+	if e.taken, e.due, e.parkedOn = false, outcome.Due, outcome.Park; outcome == (Outcome{}) {
+		l.forget(e)
+		return
+	}
+	if l.watchDeadline(e); outcome.Park != "" && !missedWake && l.hasTurn(e) {
+		l.park(e, outcome.BlocksAll)
+	} else {
+		// This includes a job whose condition may have come true while it ran.
+		l.schedule(e)
+	}
+}
+
+func (l *Lane) take(e *entry) Job {
+	job := Job{Stage: l.stage, Lane: l.name, Seq: e.seq, Delivery: e.delivery, lane: l}
+	e.taken, e.delivery = true, nil
+	return job
+}
+
+// read gives a job its delivery, unless the store no longer has that.
+func (l *Lane) read(job *Job) error {
+	if job.Delivery != nil {
+		return nil
+	}
+	stored, err := l.set.Store.Read(l.set.Workers.Context(), l.name, job.Seq-1, 1)
+	if err != nil || len(stored) == 0 || stored[0].Seq != job.Seq {
+		return err
+	}
+	if job.Delivery, err = record.Decode(stored[0].Value); err != nil {
+		l.set.Damaged(l.name, job.Seq, err)
+	}
+	return nil
 }
 
 func (l *Lane) forget(e *entry) {
@@ -282,32 +314,14 @@ func (l *Lane) forget(e *entry) {
 	if e.order == "" {
 		return
 	}
-	if rest := l.turns[e.order][1:]; len(rest) > 0 {
-		l.turns[e.order] = rest
-		l.schedule(rest[0])
-	} else {
+	turn := l.turns[e.order]
+	switch i := slices.Index(turn, e); {
+	case len(turn) == 1:
 		delete(l.turns, e.order)
+	case i == 0:
+		l.turns[e.order] = turn[1:]
+		l.schedule(turn[1])
+	default:
+		l.turns[e.order] = slices.Delete(turn, i, i+1)
 	}
-}
-
-// delayedEntries is a heap by due time, then by arrival.
-type delayedEntries []*entry
-
-func (d delayedEntries) Len() int      { return len(d) }
-func (d delayedEntries) Swap(i, j int) { d[i], d[j] = d[j], d[i] }
-func (d *delayedEntries) Push(e any)   { *d = append(*d, e.(*entry)) }
-
-func (d delayedEntries) Less(i, j int) bool {
-	if d[i].due.Equal(d[j].due) {
-		return d[i].seq < d[j].seq
-	}
-	return d[i].due.Before(d[j].due)
-}
-
-func (d *delayedEntries) Pop() any {
-	last := len(*d) - 1
-	e := (*d)[last]
-	(*d)[last] = nil
-	*d = (*d)[:last]
-	return e
 }

@@ -1,6 +1,7 @@
 package lane
 
 import (
+	"maps"
 	"slices"
 
 	"databelt.dev/databelt/broker/internal/group"
@@ -15,6 +16,8 @@ type loader struct {
 	behind  bool
 	loading bool
 	rewind  bool
+	// catchingUp is set while pages of a backlog are being read, and skipped if entries before the cursor were left out.
+	catchingUp, skipped bool
 	// missed and finished are what happened during a read, which its result may
 	// not show: an entry was appended, and these were removed.
 	missed   bool
@@ -26,22 +29,25 @@ type loader struct {
 func (l *Lane) Rescan() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.behind, l.missed, l.rewind = true, true, true
+	l.behind, l.missed, l.rewind, l.catchingUp = true, true, true, true
 	l.dispatch()
 }
 
-func (l *Lane) hasRoom() bool { return l.ready.Len() <= window/2 && !l.isFull() }
+func (l *Lane) hasRoom() bool { return l.rules.NewestFirst || l.ready.Len() <= window/2 && !l.isFull() }
 
 // isFull reports whether further entries are to stay unread in the store for now.
 func (l *Lane) isFull() bool {
 	blocked := l.parked[l.blockedOn]
-	return len(l.known) >= maxKnown || blocked != nil && len(blocked.entries) >= window
+	return len(l.known) >= maxKnown || blocked != nil && len(blocked.entries) >= window && !l.rules.NewestFirst
 }
 
 func (l *Lane) load() {
 	l.mu.Lock()
 	if l.rewind {
-		l.cursor, l.rewind = 0, false
+		l.cursor, l.rewind, l.skipped = 0, false, false
+	}
+	if l.rules.NewestFirst && len(l.known) >= maxKnown {
+		l.skipOldest()
 	}
 	after := l.cursor
 	l.missed, l.finished = false, nil
@@ -69,6 +75,15 @@ func (l *Lane) load() {
 		l.cursor = s.Seq
 	}
 	l.behind = err != nil || len(stored) == page || l.missed
-	l.loading = false
+	l.loading, l.catchingUp = false, l.behind && (len(stored) == page || l.rewind)
 	l.dispatch()
+}
+
+// skipOldest makes room for newer entries. The lane reads the others again once it has little left.
+func (l *Lane) skipOldest() {
+	middle := slices.Sorted(maps.Keys(l.known))[len(l.known)/2]
+	for _, e := range l.withdraw(func(e *entry) bool { return e.seq < middle && e.order == "" }) {
+		delete(l.known, e.seq)
+	}
+	l.skipped = true
 }

@@ -2,6 +2,7 @@ package lane
 
 import (
 	"cmp"
+	"container/heap"
 	"slices"
 	"strings"
 	"time"
@@ -77,24 +78,34 @@ func (l *Lane) probe(condition string, w *waitlist) {
 	}
 	w.timer.Reset(time.Second / time.Duration(min(len(w.entries), max(l.set.Limit(l.stage, l.trigger), 1), maxProbesPerSecond)))
 	i := w.find(w.probed+1) % len(w.entries)
-	e := w.entries[i]
-	copy(w.entries[1:], w.entries[:i])
-	w.entries[0], w.probed = e, e.seq
-	l.unpark(condition, 1)
+	w.probed = w.entries[i].seq
+	l.unparkAt(condition, i)
 	l.dispatch()
 }
 
-// unpark makes the first entries of a condition ready.
+// unpark makes the entries of a condition ready whose turn comes first.
 func (l *Lane) unpark(condition string, count int) {
+	for ; count > 0 && l.parked[condition] != nil; count-- {
+		if l.rules.NewestFirst {
+			l.unparkAt(condition, len(l.parked[condition].entries)-1)
+		} else {
+			l.unparkAt(condition, 0)
+		}
+	}
+}
+
+func (l *Lane) unparkAt(condition string, i int) {
 	w := l.parked[condition]
-	if w == nil {
-		return
-	}
-	for ; count > 0 && len(w.entries) > 0; count-- {
-		l.ready.PushBack(w.entries[0])
+	if heap.Push(&l.ready, w.entries[i]); i == 0 {
 		w.entries[0], w.entries = nil, w.entries[1:]
+	} else {
+		w.entries = slices.Delete(w.entries, i, i+1)
 	}
-	if len(w.entries) == 0 {
+	l.dropIfEmpty(condition)
+}
+
+func (l *Lane) dropIfEmpty(condition string) {
+	if w := l.parked[condition]; len(w.entries) == 0 {
 		w.timer.Stop()
 		delete(l.parked, condition)
 	}
@@ -118,11 +129,38 @@ func (l *Lane) noteWake(prefix string) {
 	}
 }
 
-// Wake runs the oldest job that is parked on a condition.
+// Wake runs the first job that is parked on a condition.
 func (l *Lane) Wake(condition string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.noteWake(condition)
 	l.unpark(condition, 1)
 	l.dispatch()
+}
+
+// Wake runs the job again, if it is parked or about to be. It reports false if the job will not run.
+func (j Job) Wake() bool {
+	l := j.lane
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	e := l.known[j.Seq]
+	if e == nil || l.set.Limit(l.stage, l.trigger) == 0 {
+		return false
+	}
+	if woken, running := l.wakesOf[e]; running {
+		l.wakesOf[e] = append(woken, "")
+	} else if w := l.parked[e.parkedOn]; w != nil {
+		if i := w.find(e.seq); i < len(w.entries) && w.entries[i] == e {
+			l.unparkAt(e.parkedOn, i)
+			l.dispatch()
+		}
+	}
+	return true
+}
+
+// HasParked reports whether a job waits for a condition.
+func (l *Lane) HasParked(condition string) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.parked[condition] != nil
 }

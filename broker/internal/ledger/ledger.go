@@ -45,6 +45,7 @@ type Ledger struct {
 	recovered string
 	timers    map[string]*timerLoop
 	loops     []loop
+	observers map[string]func(key string)
 }
 
 // Start checks the store, and starts the timers and tasks in the background.
@@ -169,6 +170,15 @@ func (l *Ledger) WatchWork() (changed func() bool) {
 	return func() bool { return l.movesBegun.Load() != ended }
 }
 
+// OnChange has changed told of each row of a table that a commit may have set or deleted.
+// It must not block. Call OnChange before Start.
+func (l *Ledger) OnChange(table string, changed func(key string)) {
+	if l.observers == nil {
+		l.observers = map[string]func(string){}
+	}
+	l.observers[table] = changed
+}
+
 // announce tells the lanes and timers what a commit has added.
 func (l *Ledger) announce(tx *Tx, err error) {
 	switch {
@@ -182,6 +192,8 @@ func (l *Ledger) announce(tx *Tx, err error) {
 	appended := tx.appended
 	for _, op := range tx.ops {
 		switch {
+		case (op.Verb == queue.Put || op.Verb == queue.Delete) && l.observers[op.In] != nil:
+			l.observers[op.In](op.Key)
 		case op.Verb == queue.Put && l.timers[op.In] != nil:
 			l.timers[op.In].added(op.Key)
 		case op.Verb != queue.Append:

@@ -14,6 +14,7 @@ import (
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/payload"
+	"databelt.dev/databelt/broker/internal/placer"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/broker/internal/routing"
@@ -25,7 +26,8 @@ import (
 // Service is safe for concurrent use.
 type Service struct {
 	Self      string
-	Peers     peering.Client
+	Peers     peering.Network
+	Placer    *placer.Placer
 	Router    *routing.Router
 	Ledger    *ledger.Ledger
 	Payloads  *payload.Store
@@ -36,6 +38,11 @@ type Service struct {
 	// MoveSoon arranges a call of Move.
 	MoveSoon func()
 
+	// FollowSoon arranges a call of Follow, and FollowLater one after a while.
+	FollowSoon, FollowLater func()
+
+	// wholeSince has, for followed names, since when no custodian has been needed.
+	wholeSince sync.Map
 	// underWay has the keys of the work that runs in Background.
 	underWay sync.Map
 	// awaited has the homes that Move could not reach.

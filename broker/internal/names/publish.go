@@ -11,6 +11,7 @@ import (
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/rpc"
@@ -67,7 +68,7 @@ func (s *Service) Publish(ctx context.Context, brokerID, home string, updates []
 	p := publication{Broker: brokerID}
 	for _, u := range updates {
 		if u.Version != nil {
-			if err := s.Transfers.Push(ctx, *u.Version, home, reply); err != nil {
+			if err := s.Transfers.Push(ctx, *u.Version, home, transfer.Push{Reply: reply, Broker: brokerID}); err != nil {
 				return err
 			}
 			version := *u.Version

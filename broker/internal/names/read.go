@@ -28,14 +28,15 @@ const (
 
 // Bring returns the latest version of a name once it is here or on its way, or nil
 // if there is none. The version stays pinned until cleanups run.
-func (s *Service) Bring(ctx context.Context, b *routing.Broker, name string, cleanups *group.Cleanups) (*record.Ref, error) {
+func (s *Service) Bring(ctx context.Context, b *routing.Broker, name string, class peering.Class, cleanups *group.Cleanups) (*record.Ref, error) {
 	for gone := ""; ; {
 		ref, err := s.latest(ctx, b, name)
 		if ref == nil || err != nil {
 			return nil, err
 		}
 		cleanups.Add(s.Payloads.Pin(ref.ID))
-		if err = s.Transfers.Locate(ctx, *ref); err == nil {
+		want := transfer.Want{Broker: b.ID, Class: class, Fork: s.prepareFork(ctx, b, name, *ref)}
+		if err = s.Transfers.Locate(ctx, *ref, want); err == nil {
 			return ref, nil
 		}
 		// A version can be replaced and freed between the question and the fetch.
@@ -62,6 +63,9 @@ func (s *Service) latest(ctx context.Context, b *routing.Broker, name string) (*
 	}
 	ref, err := OpLatest.Call(ctx, s.Peers, home, row)
 	if errors.Is(err, peering.ErrUnreachable) {
+		if carried, known := s.askCustodian(ctx, b, row, home); known {
+			return carried, nil
+		}
 		if kept, _ := s.get(ctx, row); kept != nil {
 			return s.usable(ctx, kept)
 		}
@@ -220,6 +224,6 @@ func (s *Service) AnswerPrefetch(ctx context.Context, _, row string) (bool, erro
 	}
 	var pinned group.Cleanups
 	defer pinned.Run()
-	ref, err := s.Bring(ctx, b, name, &pinned)
+	ref, err := s.Bring(ctx, b, name, peering.Normal, &pinned)
 	return ref != nil, err
 }

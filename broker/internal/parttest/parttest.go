@@ -15,6 +15,7 @@ import (
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/link"
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/placer"
 	"databelt.dev/databelt/broker/internal/record"
@@ -35,7 +36,7 @@ import (
 type Node struct {
 	Name       string
 	Disk       *memstore.Store
-	Peers      peering.Client
+	Peers      peering.Network
 	Ops        *rpc.Mux
 	Background *group.Group
 	Report     *report.Reporter
@@ -94,10 +95,10 @@ func start(t *testing.T, name string, p peers, snapshot *placement.Snapshot) *No
 	n.Payloads = &payload.Store{States: backend.States(), Ledger: n.Ledger, Report: n.Report}
 	n.Space = &space.Manager{Ledger: n.Ledger, Payloads: n.Payloads}
 	n.Transfers = &transfer.Manager{
-		Self: name, Peers: p, Router: n.Router, Ledger: n.Ledger, Payloads: n.Payloads, Space: n.Space, Report: n.Report,
+		Self: name, Peers: p, Queues: &link.Queues{Peers: p}, Snapshot: func() *placement.Snapshot { return snapshot }, Router: n.Router, Ledger: n.Ledger, Payloads: n.Payloads, Space: n.Space, Report: n.Report,
 		Background: n.Background, Carrying: func(string, int64) func() { return func() {} },
 	}
-	n.Placer = &placer.Placer{Self: name, Peers: p, Lanes: n.Lanes, Report: n.Report, Snapshot: func() *placement.Snapshot { return snapshot }}
+	n.Placer = &placer.Placer{Self: name, Peers: p, Queues: n.Transfers.Queues, Lanes: n.Lanes, Report: n.Report, Snapshot: func() *placement.Snapshot { return snapshot }}
 	transfer.OpDescribe.Serve(n.Ops, n.Transfers.Describe)
 	transfer.OpStore.ServePush(n.Ops, n.Transfers.Receive)
 	transfer.OpFetch.ServePull(n.Ops, n.Transfers.Supply)

@@ -4,11 +4,12 @@ import (
 	"bytes"
 	"context"
 	"io"
+	"time"
 
 	"databelt.dev/databelt/internal/peering"
 )
 
-// peers is a peering.Client that calls the other nodes' operations directly.
+// peers is a peering.Network that calls the other nodes' operations directly.
 type peers struct {
 	self  string
 	nodes map[string]*Node
@@ -50,3 +51,19 @@ type stream struct {
 
 func (s *stream) Trailer() []byte { return s.trailer }
 func (s *stream) Abandon()        {}
+
+func (p peers) With(peering.Traffic) peering.Client      { return p }
+func (p peers) Wait(string, peering.Class) time.Duration { return 0 }
+func (p peers) Custodian(string) string                  { return "" }
+
+func (p peers) Known(node string) (peering.Way, bool) {
+	return peering.Way{Nodes: []string{p.self, node}, Pace: 1e9}, p.Up(node)
+}
+
+func (p peers) Reach(_ context.Context, node string) (peering.Way, error) {
+	way, up := p.Known(node)
+	if !up {
+		return way, &peering.UnreachableError{Node: node}
+	}
+	return way, nil
+}

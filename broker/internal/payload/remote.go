@@ -1,32 +1,37 @@
 package payload
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"strings"
-	"sync"
 	"time"
 
+	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/broker/internal/settle"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/rpc"
 )
 
-// OpNeeded asks a node which of some holds it still needs.
-const OpNeeded rpc.Op[[]question, []bool] = "needed"
-
-// longestAsk is the longest time between two questions about one hold.
-const longestAsk = 5 * time.Minute
+const (
+	// OpNeeded asks a node which of some holds it still needs.
+	OpNeeded rpc.Op[[]question, []bool] = "needed"
+	// OpHoldChanges asks for which states its answer may have changed.
+	OpHoldChanges settle.Op = "hold-changes"
+)
 
 // question asks whether a hold is still in force or, with no Hold, whether the
 // asker's copy of the state may still be wanted.
 type question struct {
 	State string `json:"state"`
 	Hold  string `json:"hold,omitempty"`
-	// Whole is set when the asker's copy is complete.
+	// Whole is set when the asker's copy is complete, and Fork when it forwards the state from that copy.
 	Whole bool `json:"whole,omitempty"`
+	Fork  bool `json:"fork,omitempty"`
 	// Name is set for a copy of a named state, which is needed while the name has
 	// any version. Nodes of the first release ignore it, and go by Hold.
 	Name string `json:"name,omitempty"`
@@ -34,158 +39,153 @@ type question struct {
 	Offered bool `json:"offered,omitempty"`
 }
 
-// RemoteHolds ends the holds that this node keeps for others. It regularly asks
-// whether each is still needed, so a lost message or store only delays clean-up.
+// RemoteHolds ends the holds that this node keeps for others, and answers their questions about theirs.
 type RemoteHolds struct {
 	Payloads *Store
 	Ledger   *ledger.Ledger
 	Router   *routing.Router
-	Peers    peering.Client
+	Peers    peering.Network
 	// HasName reports whether this node answers for a named state.
 	HasName func(ctx context.Context, row string) (bool, error)
 	// EndCopy takes the place of StartGrace for a hold with a Name.
 	EndCopy func(context.Context, record.Hold) error
+
+	// Changes is told by state id, and by NameCause and the row of a name.
+	Changes settle.Changes
+	// Keeper is set by Start. Its subjects are the ids of states.
+	Keeper *settle.Keeper
+}
+
+// NameCause starts the cause of an answer about a named state.
+const NameCause = "name "
+
+// Start readies the holds for other nodes. Call it before the Ledger's Start.
+func (r *RemoteHolds) Start(background *group.Group) {
+	r.Keeper = &settle.Keeper{
+		Op: OpHoldChanges, Peers: r.Peers, Ledger: r.Ledger, Background: background, Interval: 5 * time.Second,
+		Each: r.each, Ask: r.ask, GiveUp: r.giveUp, Lost: func(peer string, _ time.Duration) bool { return r.Router.Gone(peer) },
+	}
+	r.Payloads.Unpinned = r.Changes.Changed
+	r.Ledger.OnChange(record.Holds, func(key string) { r.Changes.Changed(key[:max(strings.IndexByte(key, '/'), 0)]) })
+	r.Ledger.OnChange(record.Names, func(row string) { r.Changes.Changed(NameCause + row) })
+}
+
+// Recover starts afresh with a store that may have lost writes.
+func (r *RemoteHolds) Recover(context.Context) error {
+	r.Changes.Reset()
+	r.Keeper.Recover()
+	return nil
 }
 
 // HoldFor keeps a state for as long as node hold.Ask says that it is needed.
 func HoldFor(tx *ledger.Tx, name string, hold record.Hold) {
 	hold.Since = time.Now()
 	Hold(tx, name, hold)
-	askLater(tx, record.HoldKey(hold.Ref.ID, name), hold.Since)
+	tx.SetTimer(record.AskTimers, ledger.Timer{Due: ledger.NextCheck(hold.Since, 0), Subject: record.HoldKey(hold.Ref.ID, name)})
 }
 
-func askLater(tx *ledger.Tx, key string, since time.Time) {
-	tx.SetTimer(record.AskTimers, ledger.Timer{Due: ledger.NextCheck(since, longestAsk), Subject: key})
-}
-
-type askedHold struct {
-	*record.Hold
-	key    string
-	needed bool
-}
-
-// Ask asks about the holds of some timers, and ends those that are no longer needed.
-func (r *RemoteHolds) Ask(ctx context.Context, timers []ledger.Timer) error {
+// Announce has the holds of some timers asked about for the first time.
+func (r *RemoteHolds) Announce(ctx context.Context, timers []ledger.Timer) error {
+	for _, t := range timers {
+		if hold, err := ledger.Get[record.Hold](ctx, r.Ledger, record.Holds, t.Subject); err != nil {
+			return err
+		} else if hold != nil && hold.Ask != "" {
+			r.Keeper.Add(hold.Ask, hold.Ref.ID)
+		}
+	}
 	var tx ledger.Tx
 	tx.ClearTimers(record.AskTimers, timers...)
-	byNode, seen := map[string][]askedHold{}, map[string]bool{}
-	for _, t := range timers {
-		hold, err := ledger.Get[record.Hold](ctx, r.Ledger, record.Holds, t.Subject)
-		if err != nil {
-			return err
-		}
-		if hold == nil || hold.Ask == "" || seen[t.Subject] {
-			continue
-		}
-		seen[t.Subject] = true
-		if stands, err := r.Payloads.offerStands(ctx, hold); err != nil {
-			return err
-		} else if stands {
-			askLater(&tx, t.Subject, hold.Since)
-		} else {
-			byNode[hold.Ask] = append(byNode[hold.Ask], askedHold{Hold: hold, key: t.Subject})
-		}
-	}
-	var asking sync.WaitGroup
-	for peer, holds := range byNode {
-		asking.Go(func() { r.askNode(ctx, peer, holds) })
-	}
-	asking.Wait()
-
-	for _, holds := range byNode {
-		for _, h := range holds {
-			if h.needed {
-				askLater(&tx, h.key, h.Since)
-			} else if err := r.end(ctx, &tx, h); err != nil {
-				return err
-			}
-		}
-	}
 	return r.Ledger.Commit(&tx)
 }
 
-// askNode marks the holds that a peer needs. While it cannot answer, it needs all.
-func (r *RemoteHolds) askNode(ctx context.Context, peer string, holds []askedHold) {
-	if r.Router.Gone(peer) {
-		return
+func (r *RemoteHolds) each(ctx context.Context, visit func(peer, stateID string) error) error {
+	return ledger.Each(ctx, r.Ledger, record.Holds, "", func(_ string, hold *record.Hold) error {
+		if hold.Ask == "" {
+			return nil
+		}
+		return visit(hold.Ask, hold.Ref.ID)
+	})
+}
+
+type keptHold struct {
+	*record.Hold
+	key string
+}
+
+// holdsFor returns the holds on some states that are kept for a peer.
+func (r *RemoteHolds) holdsFor(ctx context.Context, peer string, stateIDs []string) (holds []keptHold, err error) {
+	for i := 0; i < len(stateIDs) && err == nil; i++ {
+		err = r.Ledger.Scan(ctx, record.Holds, stateIDs[i]+"/", "", func(row queue.Row) error {
+			if hold, damage := ledger.Decode[record.Hold](r.Ledger, record.Holds, row); damage == nil && hold.Ask == peer {
+				holds = append(holds, keptHold{hold, row.Key})
+			}
+			return nil
+		})
 	}
-	questions := make([]question, len(holds))
-	for i, h := range holds {
-		if questions[i] = (question{State: h.Ref.ID, Hold: h.About, Name: h.Name, Offered: h.Offer != ""}); h.About == "" {
+	return holds, err
+}
+
+func (r *RemoteHolds) ask(ctx context.Context, peer string, stateIDs []string) (needed, later []string, _ error) {
+	holds, err := r.holdsFor(ctx, peer, stateIDs)
+	var (
+		asked, over []keptHold
+		questions   []question
+	)
+	for _, h := range holds {
+		if stands, err := r.Payloads.offerStands(ctx, h.Hold); stands || err != nil {
+			later = append(later, h.Ref.ID)
+			continue
+		}
+		q := question{State: h.Ref.ID, Hold: h.About, Name: h.Name, Offered: h.Offer != "", Fork: h.Fork}
+		if h.About == "" {
 			// A copy that cannot be described passes for a part, which is kept for longer.
 			info, _ := r.Payloads.Stat(ctx, h.Ref.ID)
-			questions[i].Whole = info.Digest != ""
+			q.Whole = info.Digest != ""
 		}
+		asked, questions = append(asked, h), append(questions, q)
 	}
-	answers, err := OpNeeded.Call(ctx, r.Peers, peer, questions)
-	for i := range holds {
-		holds[i].needed = err != nil || len(answers) != len(holds) || answers[i]
+	if err != nil || len(asked) == 0 {
+		return nil, later, err
 	}
-}
-
-func (r *RemoteHolds) end(ctx context.Context, tx *ledger.Tx, h askedHold) error {
-	// A hold that was taken afresh while the question was out has a timer of its own.
-	current, err := ledger.Get[record.Hold](ctx, r.Ledger, record.Holds, h.key)
-	if current == nil || !current.Since.Equal(h.Since) {
-		return err
-	}
-	if h.Name != "" {
-		return r.EndCopy(ctx, *h.Hold)
-	}
-	_, name, _ := strings.Cut(h.key, "/")
-	StartGrace(tx, name, h.Ref, h.Grace)
-	return nil
-}
-
-// Answer serves OpNeeded.
-func (r *RemoteHolds) Answer(ctx context.Context, from string, questions []question) (_ []bool, err error) {
-	answers := make([]bool, len(questions))
-	for i, q := range questions {
-		switch {
-		case q.Name != "":
-			answers[i], err = r.HasName(ctx, q.Name)
-		case q.Offered:
-			answers[i], err = r.Payloads.withdraw(ctx, q.State, q.Hold)
-		case q.Hold != "":
-			answers[i], err = r.Ledger.Has(ctx, record.Holds, record.HoldKey(q.State, q.Hold))
-		default:
-			answers[i], err = r.wantsCopyOn(ctx, from, q)
-		}
+	// One state can have a hold for each of a thousand Triggers.
+	for start := 0; start < len(asked); start += 4 * ledger.PageSize {
+		page := questions[start:min(start+4*ledger.PageSize, len(questions))]
+		answers, err := OpNeeded.Call(ctx, r.Peers, peer, page)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
+		}
+		for i := range page {
+			if h := asked[start+i]; len(answers) != len(page) || answers[i] {
+				needed = append(needed, h.Ref.ID)
+			} else {
+				over = append(over, h)
+			}
 		}
 	}
-	return answers, nil
+	return needed, later, r.end(ctx, over)
 }
 
-// wantsCopyOn reports whether work here may yet use the peer's copy of a state.
-func (r *RemoteHolds) wantsCopyOn(ctx context.Context, peer string, q question) (wanted bool, err error) {
-	// The pin comes first: it is given up only after the hold is committed.
-	if r.Payloads.Pinned(q.State) {
-		return true, nil
-	}
-	err = r.Ledger.Scan(ctx, record.Holds, q.State+"/", "", func(row queue.Row) error {
-		// A hold that cannot be read may be for the only copy.
-		h, damage := ledger.Decode[record.Hold](r.Ledger, record.Holds, row)
-		if wanted = damage != nil || usesCopyOn(h, peer, q.Whole); wanted {
-			return ledger.ErrStop
+func (r *RemoteHolds) giveUp(ctx context.Context, peer string, stateIDs []string) error {
+	holds, err := r.holdsFor(ctx, peer, stateIDs)
+	return cmp.Or(err, r.end(ctx, holds))
+}
+
+// end ends holds. One that needs a damaged row stays, and holds up no other.
+func (r *RemoteHolds) end(ctx context.Context, holds []keptHold) error {
+	tx := ledger.Tx{AllowWhenFull: true}
+	for _, h := range holds {
+		// A hold that was taken afresh while the question was out has a timer of its own.
+		current, err := ledger.Get[record.Hold](ctx, r.Ledger, record.Holds, h.key)
+		switch _, name, _ := strings.Cut(h.key, "/"); {
+		case current == nil || !current.Since.Equal(h.Since):
+		case h.Name != "":
+			err = r.EndCopy(ctx, *h.Hold)
+		default:
+			StartGrace(&tx, name, h.Ref, h.Grace)
 		}
-		return nil
-	})
-	return wanted, err
-}
-
-// usesCopyOn reports whether a hold here is a reason for a peer to keep its copy.
-func usesCopyOn(h *record.Hold, peer string, whole bool) bool {
-	isHolder := h.Ref.Node == peer
-	switch {
-	case !h.Until.IsZero():
-		return false
-	case h.Ask == "":
-		// A whole copy is wanted only on its holder, or one node's backlog would fill the
-		// others. A part is always wanted, since the work may elect that peer again and resume.
-		return isHolder || !whole
+		if err != nil && !errors.Is(err, ledger.ErrDamaged) {
+			return err
+		}
 	}
-	// Two nodes must not keep a state alive for each other.
-	return isHolder && h.About != "" && h.Ask != peer
+	return r.Ledger.Commit(&tx)
 }

@@ -4,6 +4,7 @@
 package payload
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -28,6 +29,8 @@ type Store struct {
 	BeforeFree func(ctx context.Context, id string) error
 	// FreeSoon arranges a call of FreeCandidates. It must not block.
 	FreeSoon func()
+	// Unpinned, if set, is told when a state has lost its last pin. It must not block.
+	Unpinned func(id string)
 
 	writers group.KeyedMutex
 	// settled counts the bytes in the store, and reserved those that writers are adding.
@@ -42,6 +45,9 @@ type Store struct {
 	recounts []*map[string]int64
 	// freeCandidates lists the states to delete if nothing holds them.
 	freeCandidates map[string]bool
+	// tails has the states that may have a row in Tails, and arrivals those whose writer someone waits for.
+	tails    map[string]bool
+	arrivals map[string]*arrival
 	// withdrawn has the offers of peers that this node must no longer take.
 	withdrawn group.Recent[string]
 }
@@ -99,11 +105,14 @@ func (s *Store) Pin(id string) (unpin func()) {
 	return func() {
 		s.mu.Lock()
 		u.pins--
-		maybeUnheld := u.pins == 0 && u.maybeUnheld
-		if u.pins == 0 {
+		last, maybeUnheld := u.pins == 0, u.pins == 0 && u.maybeUnheld
+		if last {
 			delete(s.inUse, id)
 		}
 		s.mu.Unlock()
+		if last && s.Unpinned != nil {
+			s.Unpinned(id)
+		}
 		if maybeUnheld {
 			s.freeLater(id)
 		}
@@ -160,7 +169,7 @@ func (s *Store) free(ctx context.Context, id string, held func() (bool, error)) 
 func (s *Store) remove(ctx context.Context, id string) error {
 	// A state that cannot be described is deleted all the same; Recount mends the sum.
 	info, _ := s.States.Stat(ctx, id)
-	if err := s.States.Delete(ctx, id); err != nil {
+	if err := cmp.Or(s.dropTail(id), s.States.Delete(ctx, id)); err != nil {
 		return err
 	}
 	s.resize(id, info.Size, 0)
@@ -242,14 +251,16 @@ func IsLost(err error) bool {
 	return errors.Is(err, state.ErrNotFound) || errors.Is(err, state.ErrCorrupt) || errors.Is(err, ErrMismatch)
 }
 
-// StatAtRest is Stat once no writer has the state.
+// StatAtRest is Stat once no writer has the state. The size of a part is where its transfer goes on.
 func (s *Store) StatAtRest(ctx context.Context, id string) (state.Info, error) {
 	unlock, err := s.writers.Lock(ctx, id)
 	if err != nil {
 		return state.Info{}, err
 	}
 	defer unlock()
-	return s.Stat(ctx, id)
+	info, err := s.Stat(ctx, id)
+	info.Size += int64(len(s.tailOf(ctx, id, info)))
+	return info, err
 }
 
 // Repair replaces a corrupt chunk.

@@ -1,6 +1,8 @@
 package payload
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -38,6 +40,8 @@ type Writer struct {
 	found atomic.Int64
 	// added is how much it has stored beyond found.
 	added int64
+	// tail has the bytes that follow the stored chunks, from a transfer that was cut.
+	tail []byte
 	// hash covers the first hashed bytes.
 	hash   hash.Hash
 	hashed int64
@@ -76,7 +80,9 @@ func (s *Store) Resume(ctx context.Context, id string, admit Admit) (*Writer, er
 		return nil, err
 	}
 	info.ID = id
-	return s.begin(info, admit, unlock, unpin), nil
+	w := s.begin(info, admit, unlock, unpin)
+	w.tail = s.tailOf(ctx, id, info)
+	return w, nil
 }
 
 func (s *Store) begin(info state.Info, admit Admit, unlock, unpin func()) *Writer {
@@ -88,6 +94,10 @@ func (s *Store) begin(info state.Info, admit Admit, unlock, unpin func()) *Write
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.inUse[w.id].writer, s.inUse[w.id].maybeUnheld = w, true
+	if a := s.arrivals[w.id]; a != nil {
+		close(a.begun)
+		delete(s.arrivals, w.id)
+	}
 	return w
 }
 
@@ -97,6 +107,9 @@ func (w *Writer) Info() state.Info {
 	defer w.mu.Unlock()
 	return w.info
 }
+
+// Offset returns where the next Fill goes on.
+func (w *Writer) Offset() int64 { return w.Info().Size + int64(len(w.tail)) }
 
 // progress returns the bytes stored, the count of discards, and a channel that
 // is closed when either changes. The channel is nil once the writer is closed.
@@ -162,16 +175,24 @@ func (w *Writer) reserve(ctx context.Context, size, needed int64) error {
 
 // Fill stores all of source after what is stored, and seals the state. If want
 // is not nil it is asked for the digest, once source has ended, and a state that
-// does not match is discarded. After another error the whole chunks are kept, and
-// Fill may be called again to go on from Info().Size.
+// does not match is discarded. If source breaks off, what it gave is then kept, and
+// Fill may be called again to go on from Offset.
 func (w *Writer) Fill(ctx context.Context, source io.Reader, want func() string) (state.Info, error) {
 	if err := w.hashStored(ctx); err != nil {
 		return state.Info{}, err
 	}
-	size, err := w.pump(ctx, source)
+	if len(w.tail) > 0 {
+		source, w.tail = io.MultiReader(bytes.NewReader(w.tail), source), nil
+	}
+	size, err := w.pump(ctx, source, want != nil)
 	if err != nil {
+		if len(w.tail) > 0 {
+			w.store.keepTail(w.id, size, w.tail)
+		}
 		return state.Info{}, err
 	}
+	// A tail that stays is ignored, and goes with the state.
+	_ = w.store.dropTail(w.id)
 	info := state.Info{ID: w.id, Size: size, Digest: "sha256:" + hex.EncodeToString(w.hash.Sum(nil))}
 	if want != nil && want() != info.Digest {
 		return state.Info{}, errors.Join(ErrMismatch, w.Discard(ctx))
@@ -206,7 +227,7 @@ func (w *Writer) hashStored(ctx context.Context) error {
 }
 
 // pump reads, stores and hashes side by side, and returns the size reached.
-func (w *Writer) pump(ctx context.Context, source io.Reader) (int64, error) {
+func (w *Writer) pump(ctx context.Context, source io.Reader, keepTail bool) (int64, error) {
 	var (
 		stages   errgroup.Group
 		toStore  = make(chan []byte, pipelineDepth)
@@ -239,20 +260,24 @@ func (w *Writer) pump(ctx context.Context, source io.Reader) (int64, error) {
 		return nil
 	})
 
-	readErr := readChunks(source, toStore, inFlight, failed)
+	tail, readErr := readChunks(source, toStore, inFlight, failed)
 	close(toStore)
 	if err := stages.Wait(); err != nil {
 		return 0, err
 	}
+	if keepTail {
+		w.tail = tail
+	}
 	return size, readErr
 }
 
-func readChunks(source io.Reader, out chan<- []byte, inFlight chan<- struct{}, failed <-chan struct{}) error {
+// readChunks returns the incomplete chunk of a source that broke off.
+func readChunks(source io.Reader, out chan<- []byte, inFlight chan<- struct{}, failed <-chan struct{}) (tail []byte, _ error) {
 	for {
 		select {
 		case inFlight <- struct{}{}:
 		case <-failed:
-			return nil
+			return nil, nil
 		}
 		buffer := chunks.Get().(*[state.ChunkSize]byte)
 		// Unlike io.ReadFull, this tells the end of the source from a source that broke off.
@@ -269,13 +294,14 @@ func readChunks(source io.Reader, out chan<- []byte, inFlight chan<- struct{}, f
 		if filled == len(buffer) || ended && filled > 0 {
 			out <- buffer[:filled]
 		} else {
+			tail = bytes.Clone(buffer[:filled])
 			chunks.Put(buffer)
 		}
 		if ended {
-			return nil
+			return nil, nil
 		}
 		if err != nil {
-			return err
+			return tail, err
 		}
 	}
 }
@@ -295,16 +321,17 @@ func (w *Writer) put(ctx context.Context, offset int64, chunk []byte) error {
 	return nil
 }
 
-func (w *Writer) setAdded(bytes int64) {
-	w.store.added.Add(bytes - w.added)
-	w.added = bytes
+func (w *Writer) setAdded(size int64) {
+	w.store.added.Add(size - w.added)
+	w.added = size
 }
 
 // Discard deletes what is stored, sealed or not, and starts the state afresh.
 func (w *Writer) Discard(ctx context.Context) error {
-	if err := w.store.States.Delete(ctx, w.id); err != nil {
+	if err := cmp.Or(w.store.dropTail(w.id), w.store.States.Delete(ctx, w.id)); err != nil {
 		return err
 	}
+	w.tail = nil
 	found := w.found.Swap(0)
 	w.store.resize(w.id, found, 0)
 	w.setAdded(0)

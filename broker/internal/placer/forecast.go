@@ -112,7 +112,16 @@ func (p *Placer) nextStop(t *routing.Table, target string, size int64, ordered b
 	snapshot := p.Snapshot()
 	// A short contact may do for small payloads only, so those wait apart from large ones.
 	wait := lane.Wait{For: fmt.Sprintf("%s%s %d %t", lane.LinkPrefix, target, bits.Len64(uint64(transfer.RoundUp(size))), ordered)}
-	switch f := p.forecast(t, snapshot, target, size, ordered); {
+	f := p.forecast(t, snapshot, target, size, ordered)
+	// A contact that is too short for the whole payload still carries a part of it, which is kept.
+	stop := target
+	if f.found() && f.Node != p.Self {
+		stop = f.Node
+	}
+	if _, open := snapshot.Route(p.Self, stop, 0); open && p.isUp(stop) {
+		return stop, nil
+	}
+	switch {
 	case !f.found() && ordered:
 		wait.Reason = fmt.Sprintf("no route to %s opens within the forecast, and with order-by no other node may carry the event", target)
 	case !f.found() || f.Node == p.Self:
@@ -127,4 +136,13 @@ func (p *Placer) nextStop(t *routing.Table, target string, size int64, ordered b
 		return f.Node, nil
 	}
 	return "", wait
+}
+
+// Custodian returns the node in reach that is the next stop toward one that is not, or "".
+func (p *Placer) Custodian(t *routing.Table, target string) string {
+	if _, open := p.Snapshot().Route(p.Self, target, 0); open || !p.Snapshot().Model().Changes() {
+		return p.Peers.Custodian(target)
+	}
+	stop, _ := p.nextStop(t, target, 0, false)
+	return stop
 }

@@ -10,6 +10,7 @@ import (
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/internal/activity"
+	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/placement"
 )
 
@@ -30,8 +31,27 @@ type load struct {
 	// booked are the calls that this node has placed and their nodes have yet to tell of.
 	booked  map[string][]placement.Run
 	reports map[string]*peerLoad
+	// refused has the Triggers whose calls wait for room.
+	refused map[string]refusal
 
 	turn atomic.Uint64
+}
+
+type refusal struct {
+	class peering.Class
+	at    time.Time
+}
+
+// outranked reports whether a call of a higher class waits for room. Such a call asks again at least once a second.
+func (l *load) outranked(class peering.Class, now time.Time) (outranked bool) {
+	for trigger, r := range l.refused {
+		if now.Sub(r.at) > 3*time.Second {
+			delete(l.refused, trigger)
+		} else if r.class > class {
+			outranked = true
+		}
+	}
+	return outranked
 }
 
 func addRun(runs []placement.Run, run placement.Run) []placement.Run {
@@ -107,24 +127,44 @@ func (p *Placer) StartRun(r *routing.Route, d *record.Delivery) (end func(), err
 	if len(r.Table.Hosts) == 0 || len(r.Options.Replicas) == 0 && r.Options.Demand == (placement.Resources{}) {
 		return func() {}, nil
 	}
-	run, refusal := p.tryRun(r)
-	if run != nil {
+	run, reason := p.tryRun(r)
+	if p.noteRefusal(r, run == nil); run != nil {
 		return func() { p.endRun(run) }, nil
 	}
 	if time.Since(d.Started) >= time.Second && p.Report.Allows("no room "+r.ID) {
-		p.Report.Log.Warn("calls wait for this node to have room", "trigger", r.ID, "reason", refusal)
-		p.Report.Tell(d, activity.Note{Kind: activity.Waiting, Detail: "this node cannot run it yet: " + refusal})
+		p.Report.Log.Warn("calls wait for this node to have room", "trigger", r.ID, "reason", reason)
+		p.Report.Tell(d, activity.Note{Kind: activity.Waiting, Detail: "this node cannot run it yet: " + reason})
 	}
 	return nil, lane.Wait{For: Capacity}
 }
 
-func (p *Placer) tryRun(r *routing.Route) (run *placement.Run, refusal string) {
+func (p *Placer) noteRefusal(r *routing.Route, refused bool) {
+	l, others := &p.load, p.Lanes.Get(record.CallStage.Lane(r.ID)).HasParked(Capacity)
+	l.mu.Lock()
+	_, waited := l.refused[r.ID]
+	if l.refused == nil {
+		l.refused = map[string]refusal{}
+	}
+	if l.refused[r.ID] = (refusal{r.Options.Priority, time.Now()}); !refused && !others {
+		delete(l.refused, r.ID)
+	}
+	l.mu.Unlock()
+	if waited && !refused && !others {
+		// Lower classes may have been kept from room that is free.
+		p.Lanes.WakeOne(Capacity)
+	}
+}
+
+func (p *Placer) tryRun(r *routing.Route) (run *placement.Run, reason string) {
 	l, snapshot := &p.load, p.Snapshot()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	now := time.Now()
 	status := p.ownStatus(now)
 	if demand := r.Options.Demand; demand != (placement.Resources{}) {
+		if l.outranked(r.Options.Priority, now) {
+			return nil, "calls of a higher priority are waiting for room"
+		}
 		self, _ := snapshot.Node(p.Self)
 		// A call that is larger than the node runs alone, as waiting would not help it.
 		demand = placement.Resources{

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/lane"
+	"databelt.dev/databelt/broker/internal/link"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/broker/internal/routing"
@@ -19,7 +20,8 @@ import (
 // Placer is safe for concurrent use.
 type Placer struct {
 	Self   string
-	Peers  peering.Client
+	Peers  peering.Network
+	Queues *link.Queues
 	Lanes  *lane.Set
 	Report *report.Reporter
 	// Snapshot and Readings are as in dataplane.Config.
@@ -64,7 +66,11 @@ func (p *Placer) Depart(r *routing.Route, d *record.Delivery) (e Election, next 
 		e.Holder, err = p.nextStop(r.Table, e.Target, d.Size(), d.Order != "")
 		return e, e.Holder, err
 	case !p.isUp(e.Target):
-		return e, "", &peering.UnreachableError{Node: e.Target}
+		// As in nextStop, an ordered delivery takes no custodian.
+		if e.Holder = p.Peers.Custodian(e.Target); e.Holder == "" || d.Order != "" {
+			return e, "", &peering.UnreachableError{Node: e.Target}
+		}
+		return e, e.Holder, nil
 	}
 	return e, e.Target, nil
 }

@@ -7,6 +7,7 @@ import (
 
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/placement"
 )
@@ -44,6 +45,7 @@ func (p *Placer) schedule(r *routing.Route, d *record.Delivery, size int64, look
 		hosts = t.Hosts
 	}
 	status := p.statusOf(hosts, function.At)
+	p.addDelays(snapshot, status, r.Options.Priority, size)
 	verdict, found := snapshot.Schedule(function, status)
 	if !found {
 		if busy, ok := leastBusy(snapshot, function, status); ok {
@@ -61,7 +63,32 @@ func (p *Placer) schedule(r *routing.Route, d *record.Delivery, size int64, look
 			return p.electOn(r, host, "the replica that comes into reach first")
 		}
 	}
+	for _, each := range replicas {
+		if lookAhead && !p.isUp(each.Node) && p.Peers.Custodian(each.Node) != "" {
+			return p.electOn(r, each.Node, "a replica that a custodian leads to")
+		}
+	}
 	return Election{Reason: verdict.Reason}
+}
+
+// addDelays corrects the Topology's figures by the measured rates, and by what is queued for each node.
+func (p *Placer) addDelays(snapshot *placement.Snapshot, status map[string]placement.Status, class peering.Class, size int64) {
+	// Less than noticeable is noise, which would keep calls from spreading over equal nodes.
+	const mostCandidates, noticeable = 256, 10 * time.Millisecond
+	if len(status) > mostCandidates {
+		return
+	}
+	for host, s := range status {
+		way, known := p.Peers.Known(host)
+		if !known || way.Rate == 0 {
+			continue
+		}
+		declared, _ := snapshot.Route(p.Self, host, size)
+		sending := time.Duration(float64(size+p.Queues.Backlog(host, class)) / way.Rate * float64(time.Second))
+		if s.Delay = p.Peers.Wait(host, class) + sending - (declared.Time(size) - declared.Latency); s.Delay.Abs() >= noticeable {
+			status[host] = s
+		}
+	}
 }
 
 // electOn takes turns among the replicas of one node.

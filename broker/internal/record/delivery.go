@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/internal/event"
+	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/state"
 )
 
@@ -78,6 +79,11 @@ type Delivery struct {
 	Target string `json:"target,omitempty"`
 	URL    string `json:"url,omitempty"`
 	Routes string `json:"routes,omitempty"`
+	// Bound is set if State is also on its way to other nodes, or for other Triggers. It
+	// has the highest class of the deliveries for each such node.
+	Bound map[string]peering.Class `json:"bound,omitempty"`
+	// Origin is the id under which it left its first node, while custodians carry it.
+	Origin string `json:"origin,omitempty"`
 	// ReplicaID names the replica that another node keeps of this delivery.
 	ReplicaID string `json:"guard,omitempty"`
 
@@ -118,6 +124,14 @@ func (f *Failure) String() string {
 
 // Workflow returns the event's workflow id.
 func (d *Delivery) Workflow() string { return d.Attributes.Get(state.AttrWorkflowID) }
+
+// Expiry returns the event's expirytime, or the zero time if it has no valid one.
+func (d *Delivery) Expiry() (at time.Time) {
+	if text := d.Attributes.Get("expirytime"); text != "" {
+		at, _ = event.ParseTime(text)
+	}
+	return at
+}
 
 // Size returns the size of the payload.
 func (d *Delivery) Size() int64 {

@@ -25,6 +25,12 @@ const (
 	Replicas = "replicas"
 	// Shared: the id of a state that this node copies to the global store, no value.
 	Shared = "shared"
+	// Tails: the id of a state whose transfer was cut; the offset of its last, incomplete chunk (8 bytes), and that chunk.
+	Tails = "tails"
+	// Receipts: an id, a Receipt.
+	Receipts = "receipts"
+	// FollowedNames: a key of Names, a Followed.
+	FollowedNames = "followed-names"
 	// Settings: a name, a value as it is.
 	Settings = "settings"
 )
@@ -100,6 +106,8 @@ type Hold struct {
 	// Offer is set if Ask was offered a delivery, and may or may not have taken it.
 	// It names that delivery's own hold here. About is then the start of a name.
 	Offer string `json:"offer,omitempty"`
+	// Fork is set on a copy from which this node forwards the state to others for Ask.
+	Fork bool `json:"fork,omitempty"`
 }
 
 // Join is the parts of one workflow that have arrived for one Trigger.
@@ -125,6 +133,31 @@ type Replica struct {
 	// Run is the run of the owner's store that took the delivery.
 	Run   string    `json:"run"`
 	Since time.Time `json:"since"`
+}
+
+// Receipt lists deliveries that one commit took from another node, so that a repeat is recognised.
+type Receipt struct {
+	From  string    `json:"from"`
+	At    time.Time `json:"at"`
+	Taken []Taken   `json:"taken"`
+}
+
+// Taken is a delivery's id, with its place in the sender's lane.
+type Taken struct {
+	ID      string `json:"id"`
+	Trigger string `json:"trigger"`
+	Seq     uint64 `json:"seq"`
+}
+
+// Followed is a named state that a node keeps up to date whenever it can, because its home is often out of reach.
+type Followed struct {
+	Until time.Time `json:"until"`
+	// For is the node that it carries the name for, if any, and Via the last custodian that it asked.
+	For string `json:"for,omitempty"`
+	Via string `json:"via,omitempty"`
+	// Absent says that the name had no version when last heard of. Those up to the serial Deleted are gone.
+	Absent  bool  `json:"absent,omitempty"`
+	Deleted int64 `json:"deleted,omitempty"`
 }
 
 // UnmarshalJSON refuses a dead letter with no delivery.

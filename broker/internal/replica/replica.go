@@ -1,5 +1,5 @@
 // Package replica has a second node keep each delivery that is replicated, with its
-// state. That node regularly asks the owner whether the delivery is still pending,
+// state. That node follows whether the owner still has the delivery pending,
 // and takes it over if the owner stays silent or may have lost it.
 package replica
 
@@ -16,11 +16,13 @@ import (
 
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/link"
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/placer"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/broker/internal/settle"
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/peering"
@@ -46,7 +48,7 @@ var ErrNoSecondNode = errors.New("durability is replicated, and no second node i
 // Service is safe for concurrent use.
 type Service struct {
 	Self      string
-	Peers     peering.Client
+	Peers     peering.Network
 	Router    *routing.Router
 	Ledger    *ledger.Ledger
 	Payloads  *payload.Store
@@ -56,6 +58,10 @@ type Service struct {
 	Report    *report.Reporter
 	// Takeover is how long an owner must be silent before its replicas take over.
 	Takeover time.Duration
+
+	// Changes is told by ReplicaID, and Keeper, which Start sets, has those as its subjects.
+	Changes settle.Changes
+	Keeper  *settle.Keeper
 
 	// replying has the ReplicaIDs of finished deliveries whose replies have no replica yet.
 	replying sync.Map
@@ -76,7 +82,7 @@ func (s *Service) Hosts(preferred string) []string {
 }
 
 // Prepare marks a new delivery as replicated. After the commit, Send gives out the result.
-func (s *Service) Prepare(tx *ledger.Tx, d *record.Delivery) Pending {
+func (s *Service) Prepare(tx *ledger.Tx, r *routing.Route, d *record.Delivery) Pending {
 	d.ReplicaID = record.NewID()
 	tx.NeedReplica(d)
 	if d.State != nil {
@@ -85,11 +91,14 @@ func (s *Service) Prepare(tx *ledger.Tx, d *record.Delivery) Pending {
 			d.State.Copies = slices.Concat(d.State.Copies, hosts[:1])
 		}
 	}
-	return Pending{Delivery: d.ForPeer(s.Self, ""), Run: s.Ledger.Health().RunID()}
+	return Pending{offer{Delivery: d.ForPeer(s.Self, ""), Run: s.Ledger.Health().RunID()}, r}
 }
 
 // Pending is a replica that no node has yet.
-type Pending offer
+type Pending struct {
+	offer
+	route *routing.Route
+}
 
 // Send gives each replica to a second node. The delivering node comes first,
 // since the state is going there anyway.
@@ -100,7 +109,7 @@ func (s *Service) Send(ctx context.Context, replicas []Pending) error {
 		all.Go(func() error {
 			err := ErrNoSecondNode
 			for _, host := range s.Hosts(p.Delivery.Target) {
-				if err = s.sendTo(ctx, host, offer(p)); err == nil {
+				if err = s.sendTo(ctx, host, p); err == nil {
 					return nil
 				}
 			}
@@ -111,11 +120,11 @@ func (s *Service) Send(ctx context.Context, replicas []Pending) error {
 	return all.Wait()
 }
 
-func (s *Service) sendTo(ctx context.Context, host string, o offer) error {
-	if err := s.Transfers.PushAll(ctx, o.Delivery, host); err != nil {
+func (s *Service) sendTo(ctx context.Context, host string, p Pending) error {
+	if err := s.Transfers.PushAll(ctx, p.route, p.Delivery, host, nil); err != nil {
 		return err
 	}
-	answer, err := OpReplicate.Call(ctx, s.Peers, host, o)
+	answer, err := OpReplicate.Call(ctx, s.Peers.With(link.Messages(p.route)), host, p.offer)
 	return cmp.Or(err, s.Transfers.Lacks(host, answer.Missing...))
 }
 
@@ -125,7 +134,10 @@ func (s *Service) KeepPending(d *record.Delivery, cleanups *group.Cleanups) {
 	for _, part := range d.Events() {
 		if id := part.ReplicaID; id != "" {
 			s.replying.Store(id, true)
-			cleanups.Add(func() { s.replying.Delete(id) })
+			cleanups.Add(func() {
+				s.replying.Delete(id)
+				s.Changes.Changed(id)
+			})
 		}
 	}
 }
@@ -141,7 +153,7 @@ func (s *Service) Receive(ctx context.Context, from string, o offer) (answer off
 	if err = cmp.Or(s.Ledger.Ready(), err); err != nil {
 		return answer, err
 	}
-	if tx.AllowWhenFull, err = s.Space.AdmitDelivery(ctx, o.Delivery); err != nil {
+	if tx.AllowWhenFull, err = s.Space.AdmitDelivery(ctx, o.Delivery, 0); err != nil {
 		return answer, err
 	}
 	if answer.Missing, err = s.Payloads.PinAll(ctx, o.Delivery, &held, func(*record.Ref) bool { return true }); err != nil || answer.Missing != nil {
@@ -159,7 +171,7 @@ func (s *Service) Keep(tx *ledger.Tx, d *record.Delivery, owner, run string) {
 	now := time.Now()
 	payload.Take(tx, d, "the loss of node "+owner+", as a replica for")
 	tx.Put(record.Replicas, d.ReplicaID, record.JSON(record.Replica{Delivery: d, Owner: owner, Run: run, Since: now}))
-	tx.SetTimer(record.ReplicaTimers, ledger.Timer{Due: ledger.NextCheck(now, s.Takeover/4), Subject: d.ReplicaID})
+	tx.SetTimer(record.ReplicaTimers, ledger.Timer{Due: ledger.NextCheck(now, 0), Subject: d.ReplicaID})
 }
 
 // Drop deletes this node's replica of a delivery, if it has one. The row stays locked until cleanups run.

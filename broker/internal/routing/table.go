@@ -4,7 +4,9 @@ package routing
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"sync/atomic"
+	"time"
 
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/event"
@@ -142,6 +144,17 @@ func (b *Broker) HomeOf(name string) string {
 	return ""
 }
 
+// NodesThatNeed returns the nodes with a function that may need a named state.
+func (b *Broker) NodesThatNeed(name string) (nodes []string) {
+	family, _, _ := strings.Cut(name, "/")
+	for _, r := range b.routes {
+		if slices.ContainsFunc(r.Options.Needs, func(need string) bool { return strings.HasPrefix(need+"/", family+"/") }) {
+			nodes = append(nodes, r.Options.Function("").Candidates...)
+		}
+	}
+	return nodes
+}
+
 // Match returns the Triggers that take an event.
 func (b *Broker) Match(attributes event.Attributes) []*Route {
 	var (
@@ -187,6 +200,12 @@ func (r *Route) LocalStage(d *record.Delivery) record.Stage {
 		return record.JoinStage
 	}
 	return record.CallStage
+}
+
+// IsOverdue reports whether a delivery is past the Trigger's max-age, or its event's expirytime.
+func (r *Route) IsOverdue(d *record.Delivery) bool {
+	expiry := d.Expiry()
+	return r.Options.MaxAge > 0 && time.Since(d.Started) >= r.Options.MaxAge || !expiry.IsZero() && !time.Now().Before(expiry)
 }
 
 // IsScheduled reports whether the scheduler picks the node of each call.

@@ -86,13 +86,14 @@ func (m *Manager) ForState(class Class, size int64) payload.Admit {
 }
 
 // AdmitDelivery admits a peer's delivery or replica. It also reports whether the
-// work is under way here already, so that its commit must pass a full store.
-func (m *Manager) AdmitDelivery(ctx context.Context, d *record.Delivery) (underWay bool, _ error) {
+// work is under way here already, so that its commit must pass a full store. ahead is the
+// weight of others that are admitted and not yet committed.
+func (m *Manager) AdmitDelivery(ctx context.Context, d *record.Delivery, ahead int64) (underWay bool, _ error) {
 	// A delivery with a state was admitted when its state was.
 	if d.Reply || d.State != nil {
 		return true, nil
 	}
-	return false, m.Admit(ctx, Work{Class: Peer})
+	return false, m.Admit(ctx, Work{Class: Peer, Extra: ahead})
 }
 
 // evict ends grace times early, soonest first, until the work fits. It evicts nothing else.

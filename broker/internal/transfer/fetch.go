@@ -11,6 +11,7 @@ import (
 
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
@@ -30,7 +31,22 @@ type fetchRequest struct {
 	ID     string `json:"id"`
 	Offset int64  `json:"offset,omitempty"`
 	End    int64  `json:"end"`
+	// Follow allows a state that is still arriving.
+	Follow bool `json:"follow,omitempty"`
+
+	want Want
 }
+
+// Want says how a state is to be fetched. The zero value is Normal traffic from its holder.
+type Want struct {
+	Broker string
+	Class  peering.Class
+	// Fork, if set, is a node on the way that has the state or is fetching it. It is asked first.
+	Fork string
+}
+
+// WantOf returns how a Trigger's call fetches its states.
+func WantOf(r *routing.Route) Want { return Want{Broker: r.Broker.ID, Class: r.Options.Priority} }
 
 // OtherCopies returns the other nodes that may have a state, each once. A node
 // that is not in the Topology stays in the list until it counts as gone.
@@ -66,7 +82,8 @@ func (m *Manager) fromAnySource(ref record.Ref, try func(source string) error) e
 func (m *Manager) copyFrom(ctx context.Context, source string, request fetchRequest, w io.Writer) error {
 	if source != globalSource {
 		defer m.Carrying(source, request.End-request.Offset)()
-		err := OpFetch.Pull(ctx, m.Peers, source, request, w)
+		traffic := peering.Traffic{Class: request.want.Class, Turn: request.want.Broker, Size: request.End - request.Offset}
+		err := OpFetch.Pull(ctx, m.Peers.With(traffic), source, request, w)
 		if peering.HasCode(err, peering.CodeNoCopy) {
 			return ErrGone
 		}
@@ -89,22 +106,24 @@ func (m *Manager) Supply(ctx context.Context, request fetchRequest, w io.Writer)
 	}
 	defer m.Payloads.Pin(request.ID)()
 	// Following a state that is being fetched could leave two nodes waiting for each other.
+	// A fork is nearer to the holder, so it never waits for the node that asks.
 	info, err := m.Payloads.Stat(ctx, request.ID)
-	if err == nil && info.Digest != "" {
+	readable := info.Digest != "" || request.Follow
+	if err == nil && readable {
 		_, err = m.Payloads.Read(ctx, request.ID, request.Offset, request.End, w)
 	}
-	if payload.IsLost(err) || err == nil && info.Digest == "" {
+	if payload.IsLost(err) || err == nil && !readable {
 		return peering.ErrNoCopy
 	}
 	return err
 }
 
 // Locate returns once the state is here or has begun to arrive.
-func (m *Manager) Locate(ctx context.Context, ref record.Ref) error {
+func (m *Manager) Locate(ctx context.Context, ref record.Ref, want Want) error {
 	if here, err := m.Payloads.Has(ctx, ref); here || err != nil {
 		return err
 	}
-	t := m.startFetch(ref)
+	t := m.startFetch(ref, want)
 	return t.wait(ctx, t.flowing)
 }
 
@@ -113,11 +132,11 @@ func (m *Manager) Fetch(ctx context.Context, ref record.Ref) error {
 	if here, err := m.Payloads.Has(ctx, ref); here || err != nil {
 		return err
 	}
-	return m.startFetch(ref).wait(ctx, nil)
+	return m.startFetch(ref, Want{}).wait(ctx, nil)
 }
 
 // startFetch brings a state into the local store. Each source goes on where the last stopped.
-func (m *Manager) startFetch(ref record.Ref) *transfer {
+func (m *Manager) startFetch(ref record.Ref, want Want) *transfer {
 	return m.share(key{stateID: ref.ID}, func(ctx context.Context, t *transfer) error {
 		writer, err := m.Payloads.Resume(ctx, ref.ID, m.Space.ForState(space.Accepted, 0))
 		if err != nil {
@@ -130,10 +149,14 @@ func (m *Manager) startFetch(ref record.Ref) *transfer {
 			return fmt.Errorf("%w: another state has the id %s", ErrGone, ref.ID)
 		}
 		flowing := sync.OnceFunc(func() { close(t.flowing) })
+		if want.Fork != "" && m.fillFrom(ctx, writer, want.Fork, ref, want, flowing) == nil {
+			return nil
+		}
+		want.Fork = ""
 		return m.fromAnySource(ref, func(source string) error {
 			// After a first mismatch, the fault may have been in the part that was here before.
 			for range 2 {
-				if err := m.fillFrom(ctx, writer, source, ref, flowing); !errors.Is(err, payload.ErrMismatch) {
+				if err := m.fillFrom(ctx, writer, source, ref, want, flowing); !errors.Is(err, payload.ErrMismatch) {
 					return err
 				}
 			}
@@ -142,8 +165,8 @@ func (m *Manager) startFetch(ref record.Ref) *transfer {
 	})
 }
 
-func (m *Manager) fillFrom(ctx context.Context, writer *payload.Writer, source string, ref record.Ref, flowing func()) error {
-	started, request := time.Now(), fetchRequest{ID: ref.ID, Offset: writer.Info().Size, End: ref.Size}
+func (m *Manager) fillFrom(ctx context.Context, writer *payload.Writer, source string, ref record.Ref, want Want, flowing func()) error {
+	started, request := time.Now(), fetchRequest{ID: ref.ID, Offset: writer.Offset(), End: ref.Size, Follow: want.Fork != "", want: want}
 	reader, pipe := io.Pipe()
 	received := payload.Counter{To: notifyingWriter{pipe, flowing}}
 	var copying sync.WaitGroup

@@ -3,18 +3,16 @@ package transfer
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/link"
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/record"
-	"databelt.dev/databelt/broker/internal/space"
+	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/rpc"
-	"databelt.dev/databelt/state"
 )
 
 const (
@@ -32,6 +30,8 @@ type storeOffer struct {
 	Offset int64      `json:"offset,omitempty"`
 	// Reply marks the result of accepted work, which a full node still takes.
 	Reply bool `json:"reply,omitempty"`
+	// For is the node whose work needs the state, if the sender only forwards it.
+	For string `json:"for,omitempty"`
 }
 
 // storedSoFar is how much of a state a node has, with the digest if that is all.
@@ -42,42 +42,89 @@ type storedSoFar struct {
 
 var errOutOfStep = errors.New("the peer has another part of the state than was thought")
 
-// PushEarly starts a new state on its way while it is still being written.
-func (m *Manager) PushEarly(ref record.Ref, peer string, reply bool) {
-	if peer != m.Self && m.Peers.Up(peer) {
-		m.share(key{ref.ID, peer}, func(ctx context.Context, _ *transfer) error {
-			return m.push(ctx, peer, storeOffer{Ref: ref, Reply: reply})
-		})
+// Push says how a state is to go to a peer.
+type Push struct {
+	// Reply is as in storeOffer.
+	Reply bool
+	// Broker and Class place it in the link's queue, and Slot is its turn there.
+	Broker string
+	Class  peering.Class
+	Slot   *link.Slot
+	// Bound is as in record.Delivery.
+	Bound map[string]peering.Class
+
+	// origin is set when this node forwards the state for that one.
+	origin string
+}
+
+// PushOf returns how an event's state goes to a peer for a Trigger.
+func PushOf(r *routing.Route, d *record.Delivery, peer string) Push {
+	p := Push{Reply: d.Reply, Broker: r.Broker.ID, Class: r.Options.Priority, Bound: d.Bound}
+	if class, shared := d.Bound[peer]; shared {
+		p.Class = max(p.Class, class)
 	}
+	return p
+}
+
+// Flow returns the queue in which the push waits.
+func (p Push) Flow(peer string) link.Flow {
+	return link.Flow{Node: peer, Broker: p.Broker, Class: p.Class}
+}
+
+// PushEarly starts a new state on its way while it is still being written, unless others are waiting for the link.
+func (m *Manager) PushEarly(ref record.Ref, peer string, p Push) {
+	for fork := peer; fork != ""; fork, p = m.fork(ref, peer, p) {
+		peer = fork
+	}
+	if peer == m.Self || !m.Peers.Up(peer) || m.UnderWay(ref.ID, peer) {
+		return
+	}
+	// Until the link has a session, it is taken to be slow.
+	way, _ := m.Peers.Known(peer)
+	if p.Slot = m.Queues.TryEarly(p.Flow(peer), way); p.Slot == nil {
+		return
+	}
+	t := m.share(key{ref.ID, peer}, func(ctx context.Context, t *transfer) error { return m.push(ctx, t, peer, ref, 0, p) })
+	m.Background.Go(func() {
+		<-t.done
+		p.Slot.Close()
+	})
 }
 
 // Push returns once a node has the whole state.
-func (m *Manager) Push(ctx context.Context, ref record.Ref, peer string, reply bool) error {
+func (m *Manager) Push(ctx context.Context, ref record.Ref, peer string, p Push) error {
 	if peer == m.Self {
 		return nil
 	}
-	resume := func(ctx context.Context, _ *transfer) error {
-		if err := m.Fetch(ctx, ref); err != nil {
-			return err
-		}
-		theirs, err := OpDescribe.Call(ctx, m.Peers, peer, ref.ID)
-		if err != nil || theirs.Digest == ref.Digest {
-			return err
-		}
-		return m.push(ctx, peer, storeOffer{Ref: ref, Offset: theirs.Size, Reply: reply})
-	}
-	err := m.share(key{ref.ID, peer}, resume).wait(ctx, nil)
+	err := m.startPush(ref, peer, p).wait(ctx, nil)
 	if errors.Is(err, errOutOfStep) {
-		err = m.share(key{ref.ID, peer}, resume).wait(ctx, nil)
+		err = m.startPush(ref, peer, p).wait(ctx, nil)
 	}
 	return err
 }
 
+// Send is Push that may return a round trip sooner, when the last byte has left. It then reports true.
+func (m *Manager) Send(ctx context.Context, ref record.Ref, peer string, p Push) (inFlight bool, _ error) {
+	t := m.startPush(ref, peer, p)
+	err := t.wait(ctx, t.flowing)
+	select {
+	case <-t.done:
+		if err = t.err; errors.Is(err, errOutOfStep) {
+			err = m.Push(ctx, ref, peer, p)
+		}
+		return false, err
+	default:
+		return err == nil, err
+	}
+}
+
 // PushAll is Push for each state of a delivery.
-func (m *Manager) PushAll(ctx context.Context, d *record.Delivery, peer string) error {
+func (m *Manager) PushAll(ctx context.Context, r *routing.Route, d *record.Delivery, peer string, slot *link.Slot) error {
 	for _, part := range d.Events() {
 		if part.State != nil {
-			if err := m.Push(ctx, *part.State, peer, part.Reply); err != nil {
+			p := PushOf(r, part, peer)
+			p.Slot = slot
+			if err := m.Push(ctx, *part.State, peer, p); err != nil {
 				return err
 			}
 		}
@@ -85,93 +132,62 @@ func (m *Manager) PushAll(ctx context.Context, d *record.Delivery, peer string) 
 	return nil
 }
 
-func (m *Manager) push(ctx context.Context, peer string, offer storeOffer) error {
-	ref, started := offer.Ref, time.Now()
+func (m *Manager) startPush(ref record.Ref, peer string, p Push) *transfer {
+	return m.share(key{ref.ID, peer}, func(ctx context.Context, t *transfer) error {
+		if p.origin == "" {
+			if err := m.Fetch(ctx, ref); err != nil {
+				return err
+			}
+		}
+		theirs, err := OpDescribe.Call(ctx, m.Peers, peer, ref.ID)
+		if err != nil || theirs.Digest == ref.Digest {
+			return err
+		}
+		if fork, toFork := m.fork(ref, peer, p); fork != "" {
+			if err := m.pushThrough(ctx, ref, fork, toFork, peer, p); !mayGoDirect(err) {
+				return err
+			}
+			// The fork may have passed on a part.
+			if theirs, err = OpDescribe.Call(ctx, m.Peers, peer, ref.ID); err != nil || theirs.Digest == ref.Digest {
+				return err
+			}
+		}
+		return m.push(ctx, t, peer, ref, theirs.Size, p)
+	})
+}
+
+func (m *Manager) push(ctx context.Context, t *transfer, peer string, ref record.Ref, offset int64, p Push) error {
+	started := time.Now()
 	m.Report.Note(activity.Note{Kind: activity.Sending, Workflow: ref.Workflow, Key: ref.Key(), Peer: peer, Size: ref.Size})
-	defer m.Carrying(peer, ref.Size-offer.Offset)()
+	defer m.Carrying(peer, ref.Size-offset)()
+	traffic := peering.Traffic{Class: p.Class, Turn: p.Broker, Rank: p.Slot.Rank(), Size: max(ref.Size-offset, 0)}
+	traffic.Progress = func(queued int64, left bool) {
+		// What the transport has queued may still wait long behind a higher class.
+		const inTransport = 64 << 10
+		if left {
+			p.Slot.SetUnsent(0)
+			close(t.flowing)
+		} else {
+			p.Slot.SetUnsent(max(m.Payloads.Written(ref)-offset-queued, 0) + min(queued, inTransport))
+		}
+	}
 	var sent payload.Counter
 	write := func(ctx context.Context, w io.Writer) ([]byte, error) {
-		if sent.To = w; ref.Digest != "" {
-			return []byte(ref.Digest), m.Read(ctx, ref, offer.Offset, ref.Size, &sent)
+		if sent.To = w; ref.Digest != "" && p.origin == "" {
+			return []byte(ref.Digest), m.Read(ctx, ref, offset, ref.Size, &sent)
 		}
-		if _, err := m.Payloads.Read(ctx, ref.ID, 0, payload.ToEnd, &sent); err != nil {
+		if _, err := m.Payloads.Read(ctx, ref.ID, offset, payload.ToEnd, &sent); err != nil {
 			return nil, err
 		}
 		info, err := m.Payloads.Stat(ctx, ref.ID)
 		return []byte(info.Digest), err
 	}
-	theirs, err := OpStore.Via(offer, func(message []byte) ([]byte, error) {
-		return m.Peers.Push(ctx, peer, string(OpStore), message, write)
+	theirs, err := OpStore.Via(storeOffer{Ref: ref, Offset: offset, Reply: p.Reply, For: p.origin}, func(message []byte) ([]byte, error) {
+		return m.Peers.With(traffic).Push(ctx, peer, string(OpStore), message, write)
 	})
 	if err == nil && theirs.Digest == "" {
 		err = errOutOfStep
 	}
 	m.Report.Bytes(activity.Transferred, ref, peer, sent.Count, started, err)
 	return err
-}
-
-// Describe serves OpDescribe.
-func (m *Manager) Describe(ctx context.Context, _, stateID string) (storedSoFar, error) {
-	if err := record.CheckID(stateID); err != nil {
-		return storedSoFar{}, err
-	}
-	// A transfer that was cut may still be storing what had reached it. A push from
-	// an offset before its end would be sent in vain.
-	info, err := m.Payloads.StatAtRest(ctx, stateID)
-	return storedSoFar{Size: info.Size, Digest: info.Digest}, err
-}
-
-// Receive serves OpStore.
-func (m *Manager) Receive(ctx context.Context, from string, offer storeOffer, stream peering.Stream) (storedSoFar, error) {
-	if err := errors.Join(m.Ledger.Ready(), record.CheckID(offer.Ref.ID)); err != nil {
-		return storedSoFar{}, err
-	}
-	m.Router.Expect(from)
-	have, err := m.receive(ctx, from, offer, stream)
-	m.Space.Uploads.EndSlow(err)
-	return storedSoFar{Size: have.Size, Digest: have.Digest}, err
-}
-
-func (m *Manager) receive(ctx context.Context, from string, offer storeOffer, stream peering.Stream) (have state.Info, _ error) {
-	ref, class, started := offer.Ref, space.Peer, time.Now()
-	if offer.Reply {
-		class = space.Accepted
-	}
-	writer, err := m.Payloads.Resume(ctx, ref.ID, m.Space.ForState(class, ref.Size))
-	if err != nil {
-		return have, err
-	}
-	defer writer.Close()
-
-	if have = writer.Info(); have.Digest == "" {
-		err = writer.Reserve(ctx, ref.Size)
-	} else if ref.Digest != "" && have.Digest != ref.Digest {
-		err = fmt.Errorf("another state has the id %s", ref.ID)
-	}
-	if err != nil {
-		return have, err
-	}
-	var source io.Reader = stream
-	if ref.Digest == "" && !offer.Reply {
-		// The state is still being uploaded, by a sender who may be slow.
-		defer time.AfterFunc(space.ReservationTime, writer.Unreserve).Stop()
-		var done func()
-		source, done = m.Space.Uploads.Track(stream, space.RelayLag, stream.Abandon)
-		defer done()
-	}
-	// The hold keeps what has come so far, through a cut link or a restart, for as
-	// long as the sender has a use for it.
-	tx := ledger.Tx{AllowWhenFull: true}
-	payload.HoldFor(&tx, "from/"+from, record.Hold{Ref: ref, For: "its transfer", Ask: from})
-	if err := m.Ledger.Commit(&tx); err != nil || have.Digest != "" || have.Size != offer.Offset {
-		return have, err
-	}
-	have, err = writer.Fill(ctx, source, func() string { return string(stream.Trailer()) })
-	if errors.Is(err, space.ErrTooSlow) {
-		// The other node has the same bytes, and sends them again if the upload ever ends.
-		err = errors.Join(err, writer.Discard(ctx))
-	} else if err == nil {
-		m.Report.Bytes(activity.Stored, ref, "", have.Size, started, nil)
-	}
-	return have, err
 }

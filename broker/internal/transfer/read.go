@@ -48,7 +48,7 @@ func (m *Manager) relocate(ctx context.Context, ref record.Ref, offset int64, ag
 		// A fetch that has just broken off still looks as if it flowed. Only its end tells.
 		return m.Fetch(ctx, ref)
 	} else if !here {
-		return m.Locate(ctx, ref)
+		return m.Locate(ctx, ref, Want{})
 	}
 	// Either it has just arrived, or it is sealed and has lost that chunk since.
 	if _, err := m.Payloads.Read(ctx, ref.ID, offset, offset+1, io.Discard); !payload.IsLost(err) {
@@ -93,7 +93,7 @@ type RangeReader func(offset, end int64, w io.Writer) error
 func (m *Manager) Open(ctx context.Context, ref record.Ref) (RangeReader, error) {
 	err := m.Ledger.Health().Err
 	if err == nil {
-		err = m.Locate(ctx, ref)
+		err = m.Locate(ctx, ref, Want{})
 	}
 	read := func(offset, end int64, w io.Writer) error { return m.Read(ctx, ref, offset, end, w) }
 	if err == nil || !errors.Is(err, ErrGone) && m.fromAnySource(ref, func(source string) error {

@@ -10,18 +10,23 @@ import (
 
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/link"
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/placement"
 	"databelt.dev/databelt/state"
 )
 
 // Manager makes all who want one state moved one way share one transfer.
 type Manager struct {
-	Self     string
-	Peers    peering.Client
+	Self   string
+	Peers  peering.Network
+	Queues *link.Queues
+	// Snapshot is as in dataplane.Config.
+	Snapshot func() *placement.Snapshot
 	Router   *routing.Router
 	Ledger   *ledger.Ledger
 	Payloads *payload.Store
@@ -42,7 +47,7 @@ type Manager struct {
 type key struct{ stateID, peer string }
 
 type transfer struct {
-	// flowing is closed at the first byte of a fetch, and done at the end.
+	// flowing is closed at the first byte of a fetch, or when the last of a push has left. done is closed at the end.
 	flowing, done chan struct{}
 	err           error
 	ended         time.Time
@@ -89,6 +94,14 @@ func (m *Manager) share(k key, run func(context.Context, *transfer) error) *tran
 	t.err = context.Canceled
 	close(t.done)
 	return t
+}
+
+// UnderWay reports whether a state is being pushed to a peer, or just has been.
+func (m *Manager) UnderWay(stateID, peer string) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	t := m.all[key{stateID, peer}]
+	return t != nil && (t.ended.IsZero() || time.Since(t.ended) < rememberPushes)
 }
 
 // wait returns when the transfer ends, or when early is closed.

@@ -1,0 +1,55 @@
+package payload
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"databelt.dev/databelt/broker/internal/record"
+)
+
+// arrival lets goroutines wait for a state's writer.
+type arrival struct {
+	begun   chan struct{}
+	waiting int
+}
+
+// AwaitArrival reports true once a state is here or being written, and false after patience. It is
+// for a message that may have overtaken the start of its state.
+func (s *Store) AwaitArrival(ctx context.Context, ref record.Ref, patience time.Duration) bool {
+	s.mu.Lock()
+	if s.arrivals == nil {
+		s.arrivals = map[string]*arrival{}
+	}
+	a := cmp.Or(s.arrivals[ref.ID], &arrival{begun: make(chan struct{})})
+	s.arrivals[ref.ID] = a
+	a.waiting++
+	s.mu.Unlock()
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if a.waiting--; a.waiting == 0 && s.arrivals[ref.ID] == a {
+			delete(s.arrivals, ref.ID)
+		}
+	}()
+	if s.writerOf(ref.ID) != nil {
+		return true
+	} else if here, err := s.Has(ctx, ref); here || err != nil {
+		return here
+	}
+	select {
+	case <-a.begun:
+		return true
+	case <-time.After(patience):
+	case <-ctx.Done():
+	}
+	return false
+}
+
+// Written returns how much of a state can be read now. For one that is not being written, that is its size.
+func (s *Store) Written(ref record.Ref) int64 {
+	if writer := s.writerOf(ref.ID); writer != nil {
+		return writer.Info().Size
+	}
+	return ref.Size
+}
