@@ -11,6 +11,9 @@ type Condition struct {
 	Cut bool
 	// Stalled accepts connections and holds their bytes, so each end hears silence.
 	Stalled bool
+	// BlackHole loses the bytes on their way and tells neither end. The open connections
+	// stay silent for good, as when a NAT forgets them, and a dial waits for the link.
+	BlackHole bool
 	// Delay is the latency of each direction.
 	Delay time.Duration
 	// Rate is in bytes a second for each direction, shared by its connections. Zero is no limit.
@@ -22,7 +25,16 @@ func (c Condition) and(other Condition) Condition {
 	if c.Rate == 0 || other.Rate != 0 && other.Rate < c.Rate {
 		c.Rate = other.Rate
 	}
-	return Condition{Cut: c.Cut || other.Cut, Stalled: c.Stalled || other.Stalled, Delay: c.Delay + other.Delay, Rate: c.Rate}
+	return Condition{
+		Cut: c.Cut || other.Cut, Stalled: c.Stalled || other.Stalled, BlackHole: c.BlackHole || other.BlackHole,
+		Delay: c.Delay + other.Delay, Rate: c.Rate,
+	}
+}
+
+// window is how much one direction of a connection holds before its writer waits.
+// Like TCP's, it grows to a round trip of the link, so that one connection can fill it.
+func (c Condition) window() int {
+	return max(capacity, int(2*c.Delay.Seconds()*float64(c.Rate)))
 }
 
 type direction struct{ from, to string }
@@ -93,6 +105,7 @@ func (n *Network) refresh(d direction) {
 		l.reset()
 	}
 	for p := range l.pipes {
+		p.lost = p.lost || l.BlackHole
 		p.wake()
 	}
 }

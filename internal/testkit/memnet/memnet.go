@@ -6,12 +6,14 @@
 package memnet
 
 import (
+	"cmp"
 	"context"
 	"net"
 	"os"
 	"strconv"
 	"sync"
 	"syscall"
+	"time"
 )
 
 // DialFunc has the signature of net.Dialer.DialContext.
@@ -23,6 +25,7 @@ type Network struct {
 	// waiting for a mutex would stop the fake clock too.
 	mu        sync.Mutex
 	listeners map[string]*listener
+	aliases   map[string]string
 	hosts     map[string]*host
 	links     map[direction]*link
 	lastPort  int
@@ -36,7 +39,7 @@ type host struct {
 
 // New returns a network in which every host reaches every other at once.
 func New() *Network {
-	return &Network{listeners: map[string]*listener{}, hosts: map[string]*host{}, links: map[direction]*link{}}
+	return &Network{listeners: map[string]*listener{}, aliases: map[string]string{}, hosts: map[string]*host{}, links: map[direction]*link{}}
 }
 
 func (n *Network) host(name string) *host {
@@ -63,34 +66,65 @@ func (n *Network) Listen(address string) (net.Listener, error) {
 	return l, nil
 }
 
-// Dialer returns a function that dials from a host. Connecting takes no time.
-// The function stops working when the host is killed, so get one for each start.
+// Alias gives whatever listens on an address a second one. The alias's host has conditions
+// and counts of its own, like a second interface. Kill does not reach its connections.
+func (n *Network) Alias(alias, address string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.aliases[alias] = address
+}
+
+// Dialer returns a function that dials from a host. Connecting takes no time, unless the way is
+// a black hole. The function stops working when the host is killed, so get one for each start.
 func (n *Network) Dialer(from string) DialFunc {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	caller := n.host(from)
-	kills := caller.kills
+	kills := n.host(from).kills
 	return func(ctx context.Context, _, address string) (net.Conn, error) {
 		err := ctx.Err()
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		switch l := n.listeners[address]; {
-		case err != nil:
-		case caller.kills != kills:
-			err = os.NewSyscallError("connect", syscall.ENETDOWN)
-		case l == nil || n.link(from, l.host).Cut:
-			err = os.NewSyscallError("connect", syscall.ECONNREFUSED)
-		default:
-			return n.connect(from, l), nil
+		for err == nil {
+			var c *conn
+			if c, err = n.tryDial(from, kills, address); c != nil {
+				return c, nil
+			} else if err == nil {
+				err = awaitRedial(ctx)
+			}
 		}
 		return nil, &net.OpError{Op: "dial", Net: "tcp", Addr: addr(address), Err: err}
 	}
 }
 
-func (n *Network) connect(from string, l *listener) *conn {
+// awaitRedial waits as long as TCP does before it repeats its first packet.
+func awaitRedial(ctx context.Context) error {
+	select {
+	case <-time.After(time.Second):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// tryDial returns neither a connection nor an error if the attempt is lost.
+func (n *Network) tryDial(from string, kills int, address string) (*conn, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	to, _, _ := net.SplitHostPort(address)
+	switch l, way := n.listeners[cmp.Or(n.aliases[address], address)], n.link(from, to); {
+	case n.host(from).kills != kills:
+		return nil, os.NewSyscallError("connect", syscall.ENETDOWN)
+	case way.BlackHole && !way.Cut:
+		return nil, nil
+	case l == nil || way.Cut:
+		return nil, os.NewSyscallError("connect", syscall.ECONNREFUSED)
+	default:
+		return n.connect(from, to, l), nil
+	}
+}
+
+func (n *Network) connect(from, to string, l *listener) *conn {
 	n.lastPort++
 	local := addr(net.JoinHostPort(from, strconv.Itoa(n.lastPort)))
-	out, back := newPipe(&n.mu, n.link(from, l.host)), newPipe(&n.mu, n.link(l.host, from))
+	out, back := newPipe(&n.mu, n.link(from, to)), newPipe(&n.mu, n.link(to, from))
 	l.backlog = append(l.backlog, &conn{mu: &n.mu, local: l.address, remote: local, in: out, out: back})
 	l.changed.Signal()
 	return &conn{mu: &n.mu, local: local, remote: l.address, in: back, out: out}

@@ -2,6 +2,7 @@ package memnet
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
 	"math/rand/v2"
@@ -76,6 +77,7 @@ func TestBytesArriveWholeAndOnTime(t *testing.T) {
 		"delays add":       {Condition{Delay: time.Second}, Condition{Delay: time.Minute}, 100, 61 * time.Second},
 		"the lowest rate":  {Condition{Rate: 1e6}, Condition{Rate: 1e5}, 1e6, 10 * time.Second},
 		"a delay and rate": {Condition{Delay: time.Second, Rate: 1e5}, Condition{}, 1e6, 11 * time.Second},
+		"long and fast":    {Condition{Delay: time.Second, Rate: 1e6}, Condition{}, 4e6, 5 * time.Second},
 	} {
 		t.Run(name, func(t *testing.T) {
 			run(t, func(t *testing.T, f fixture) {
@@ -156,6 +158,46 @@ func TestACutResetsAndRefusesOnlyItsOwnPair(t *testing.T) {
 		_, err = f.dial("d")
 		f.want(err, syscall.ECONNREFUSED)
 		f.connect("b")
+	})
+}
+
+func TestABlackHoleSilencesItsConnectionsForGoodAndDelaysADial(t *testing.T) {
+	run(t, func(t *testing.T, f fixture) {
+		a, b := f.connect("a")
+		began := time.Now()
+		f.SetAfter("a", "b", 1000, Condition{BlackHole: true})
+		f.want(b.SetDeadline(began.Add(time.Hour)), nil)
+		got, err := carry(a, b, noise(2000))
+		if f.want(err, os.ErrDeadlineExceeded); len(got) != 1000 {
+			t.Errorf("%d bytes came before the silence", len(got))
+		}
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		_, err = f.Dialer("a")(ctx, "tcp", "b:80")
+		f.want(err, context.DeadlineExceeded)
+
+		began = time.Now()
+		time.AfterFunc(9500*time.Millisecond, func() { f.Set("a", "b", Condition{}) })
+		if f.connect("a"); time.Since(began) != 10*time.Second {
+			t.Errorf("the dial took %v", time.Since(began))
+		}
+		f.want(b.SetDeadline(time.Now().Add(time.Hour)), nil)
+		_, err = b.Read(make([]byte, 1))
+		f.want(err, os.ErrDeadlineExceeded)
+	})
+}
+
+func TestAnAliasHasALinkOfItsOwn(t *testing.T) {
+	run(t, func(t *testing.T, f fixture) {
+		f.Alias("radio:1", "b:80")
+		f.Set("a", "b", Condition{Cut: true})
+		a, err := f.Dialer("a")(t.Context(), "tcp", "radio:1")
+		f.want(err, nil)
+		b, err := f.b.Accept()
+		f.want(err, nil)
+		if _, err = carry(a, b, noise(10)); err != nil || f.Bytes("a", "radio") != 10 {
+			t.Errorf("%d bytes went to the alias: %v", f.Bytes("a", "radio"), err)
+		}
 	})
 }
 

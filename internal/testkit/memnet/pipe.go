@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-// capacity is how much one direction of a connection holds before its writer waits.
+// capacity is the least window of a connection.
 const capacity = 256 << 10
 
 // pipe is one direction of a connection. Its reader applies the link's condition,
@@ -21,6 +21,8 @@ type pipe struct {
 	// writing keeps the bytes of one Write together.
 	writing bool
 	broken  bool
+	// lost is set once the link has been a black hole.
+	lost bool
 
 	buffer bytes.Buffer
 	// The buffer holds first the bytes that can be read, then those whose turn on
@@ -80,6 +82,8 @@ func (e *end) wait(until time.Time) {
 	e.changed.Wait()
 }
 
+func (p *pipe) silent() bool { return p.lost || p.link.Stalled }
+
 func (p *pipe) wake() {
 	p.reader.changed.Broadcast()
 	p.writer.changed.Broadcast()
@@ -99,10 +103,10 @@ func (p *pipe) write(data []byte) (written int, err error) {
 		if err := p.failure(&p.writer, now); err != nil {
 			return written, err
 		}
-		if p.reader.closed && !p.link.Stalled {
+		if p.reader.closed && !p.silent() {
 			return written, syscall.EPIPE
 		}
-		size := min(len(data)-written, capacity-p.buffer.Len())
+		size := min(len(data)-written, p.link.window()-p.buffer.Len())
 		if size > 0 {
 			p.buffer.Write(data[written : written+size])
 			if p.link.Delay > 0 || len(p.delayed) > 0 {
@@ -126,7 +130,7 @@ func (p *pipe) read(into []byte) (int, error) {
 			return 0, err
 		}
 		var next time.Time
-		if !p.link.Stalled {
+		if !p.silent() {
 			if next = p.advance(now); p.readable > 0 {
 				return p.take(into), nil
 			}
