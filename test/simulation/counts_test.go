@@ -33,6 +33,11 @@ const (
 	takeovers         = "replicas that took over"
 	survivedLoss      = "replicated workflows that outlived a lost store"
 
+	relayed           = "links: deliveries from a node that cannot be dialled"
+	reachedDialOut    = "links: deliveries that reached a dial-out node"
+	callsWithPriority = "links: calls of urgent and bulk Triggers"
+	callsNewestFirst  = "links: calls of newest-first Triggers"
+
 	// These show that the faults met work.
 	killedWithWork = "effects: kills of a node that had work"
 	commitsFailed  = "effects: commits that failed"
@@ -79,6 +84,7 @@ func (c *counts) missing() []string {
 		fetches, updatesOnce, replays, takeovers, survivedLoss, excusedLosses, conflicts,
 		killedWithWork, commitsFailed, commitsInDoubt, refusedAtLimit, refusedByDisk, outagesSeen, cutsSeen,
 		bitsFlipped, pausedWithWork, callsAfterMove, extraCalls, namesMoved,
+		relayed, reachedDialOut, callsWithPriority, callsNewestFirst,
 	}
 	for _, kind := range faultKinds {
 		wanted = append(wanted, faultCount(kind.name))

@@ -140,7 +140,14 @@ func setFor(flag *atomic.Bool, lasts time.Duration) {
 }
 
 func onOneLink(condition memnet.Condition) func(*run, *fault) {
-	return func(r *run, f *fault) { r.spoilLinks(f, []string{f.other}, condition) }
+	return func(r *run, f *fault) {
+		other := f.other
+		if r.plan.layout.bars(f.node, other) {
+			other = nextOnRing(f.node)
+			r.noteFault("node %s has no way to %s, so the fault is on its link to %s", f.node, f.other, other)
+		}
+		r.spoilLinks(f, []string{other}, condition)
+	}
 }
 
 // onAllLinks spares the node's senders and subscribers, which are on its side of the fault.
@@ -150,7 +157,7 @@ func onAllLinks(condition memnet.Condition) func(*run, *fault) {
 
 func (r *run) spoilLinks(f *fault, others []string, condition memnet.Condition) {
 	for _, other := range others {
-		r.network.Set(f.node, other, condition)
+		r.setPair(f.node, other, condition)
 	}
 	time.Sleep(f.lasts)
 	for _, other := range others {
@@ -158,4 +165,12 @@ func (r *run) spoilLinks(f *fault, others []string, condition memnet.Condition) 
 	}
 }
 
-func (r *run) mendPair(a, b string) { r.network.Set(a, b, memnet.Condition{Delay: linkDelay}) }
+func (r *run) mendPair(a, b string) { r.setPair(a, b, memnet.Condition{Delay: linkDelay}) }
+
+// setPair keeps a fault, or its end, from opening a way between nodes that have none.
+func (r *run) setPair(a, b string, condition memnet.Condition) {
+	if r.plan.layout.bars(a, b) {
+		condition = r.plan.layout.barrier
+	}
+	r.network.Set(a, b, condition)
+}

@@ -2,9 +2,9 @@ package simulation
 
 import (
 	"fmt"
-	"runtime"
 	"runtime/pprof"
 	"slices"
+	"strings"
 	"testing/synctest"
 	"time"
 )
@@ -14,10 +14,12 @@ const (
 	freeWithin = 6 * time.Minute
 	// retention is that of the Broker.
 	retention = time.Hour
+	// receiptsLast is how long a node may remember a hand-over after an outage.
+	receiptsLast = 24 * time.Hour
 )
 
-// remembered are the tables by which duplicates are known. Their rows stay for the retention.
-var remembered = []string{"updates", "timers/updates", "joins", "timers/joins"}
+// remembered are the tables by which duplicates are known. Their rows stay for the retention, or for receiptsLast.
+var remembered = []string{"updates", "timers/updates", "joins", "timers/joins", "receipts", "timers/receipts"}
 
 // checkLeaks wants the nodes, which have no work and no names left, to let go of everything.
 func (r *run) checkLeaks() {
@@ -29,28 +31,55 @@ func (r *run) checkLeaks() {
 		_ = pprof.Lookup("goroutine").WriteTo(r.t.Output(), 1)
 		return
 	}
-	// Idle nodes cost time to simulate, so they are stopped while the retention passes.
+	// Idle nodes cost time to simulate, so they are stopped while those times pass.
 	for _, h := range r.hosts {
 		defer h.lock()()
 		h.shutDown(time.Second)
 	}
-	time.Sleep(retention)
+	time.Sleep(max(retention, receiptsLast))
 	for _, h := range r.hosts {
 		h.start()
 	}
 	r.await(time.Minute, func() []problem { return r.leftovers(nil) })
 }
 
-func goroutines() int {
+// goroutines counts those of the peer transport by their origin, and the rest together.
+func goroutines() (rest int, transport map[string]int) {
 	synctest.Wait()
-	return runtime.NumGoroutine()
+	var stacks strings.Builder
+	_ = pprof.Lookup("goroutine").WriteTo(&stacks, 2)
+	transport = map[string]int{}
+	for stack := range strings.SplitSeq(stacks.String(), "\n\n") {
+		// One that is inside the data plane has a request, and idle nodes should have none.
+		if !strings.Contains(stack, "databelt/adapters/peer") || strings.Contains(stack, "databelt/broker") {
+			rest++
+			continue
+		}
+		transport[origin(stack)]++
+	}
+	return rest, transport
 }
 
-func (r *run) extraGoroutines() []problem {
-	if now := goroutines(); now > r.idleGoroutines {
-		return []problem{{nil, fmt.Sprintf("leak: %d goroutines, and %d at the start", now, r.idleGoroutines)}}
+// origin returns the line of the transport that is nearest the start of a goroutine.
+func origin(stack string) string {
+	line, _, _ := strings.Cut(stack[strings.LastIndex(stack, "/adapters/peer")+1:], " ")
+	return line
+}
+
+// extraGoroutines lets idle nodes keep their sessions, and nothing else.
+func (r *run) extraGoroutines() (problems []problem) {
+	// Each node of a pair may have opened a session, which has two ends.
+	sessionEnds := 2 * len(nodeNames) * (len(nodeNames) - 1)
+	rest, transport := goroutines()
+	if rest > r.idleGoroutines {
+		problems = append(problems, problem{nil, fmt.Sprintf("leak: %d goroutines, and %d at the start", rest, r.idleGoroutines)})
 	}
-	return nil
+	for place, count := range transport {
+		if count > sessionEnds {
+			problems = append(problems, problem{nil, fmt.Sprintf("leak: %d goroutines from %s, for at most %d ends of sessions", count, place, sessionEnds)})
+		}
+	}
+	return problems
 }
 
 func (r *run) leftovers(allowed []string) (problems []problem) {

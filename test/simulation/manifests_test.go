@@ -52,6 +52,7 @@ func (r *run) setFirstManifest(base *routes.Document) {
 				trigger(d, name).Options.Node = pick(random, nodeNames)
 			}
 		}
+		r.plan.layout.edit(d)
 		r.extra = *trigger(d, "extra")
 		for _, t := range d.Triggers {
 			r.firstNodes[t.ID()] = t.Options.Node

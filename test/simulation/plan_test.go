@@ -37,6 +37,7 @@ var (
 type plan struct {
 	seed   uint64
 	random *rand.Rand
+	layout layout
 	grace  time.Duration
 	// limits has the --store-limit of the nodes that have one.
 	limits map[string]int64
@@ -50,7 +51,7 @@ type round struct {
 }
 
 func newPlan(seed uint64, workflows int) *plan {
-	p := &plan{seed: seed, random: rand.New(rand.NewPCG(seed, 0))}
+	p := &plan{seed: seed, random: rand.New(rand.NewPCG(seed, 0)), layout: newLayout(seed)}
 	p.grace = pick(p.random, []time.Duration{0, 0, 2 * time.Second})
 	p.limits = map[string]int64{pick(p.random, nodeNames): 256 << 10}
 	p.limits[pick(p.random, nodeNames)] = 32 << 10

@@ -81,6 +81,7 @@ func (r *run) observe(note activity.Note) {
 	case note.Kind == activity.Attempted && r.firstNodes[note.Trigger] != "" && r.firstNodes[note.Trigger] != note.Node:
 		r.counts.add(callsAfterMove, 1)
 	}
+	r.plan.layout.count(r.counts, note)
 	if w := r.workflow(note.Workflow); w != nil {
 		r.mu.Lock()
 		defer r.mu.Unlock()
@@ -114,7 +115,7 @@ func (l logHandler) Handle(_ context.Context, record slog.Record) error {
 }
 
 var noteKinds = strings.Fields("? accepted elected transferred fetched forwarded waiting attempted fused read handed-off " +
-	"published joined finished dead-lettered stored freed unread received replayed sending")
+	"published joined finished dead-lettered stored freed unread received replayed sending expired")
 
 func (r *run) report() string {
 	const maxProblems, maxTraces, maxFaults, maxLines = 12, 3, 80, 120

@@ -36,7 +36,7 @@ type run struct {
 	firstNodes map[string]string
 	// joinsStuck is the operator's own note that a join has timed out again.
 	joinsStuck bool
-	// idleGoroutines is how many the process had when the nodes had just started.
+	// idleGoroutines is how many the process had when the nodes had just started, without their sessions'.
 	idleGoroutines int
 
 	// mu guards what follows, and the workflows. Nobody waits while holding it.
@@ -78,7 +78,7 @@ func newRun(t *testing.T, base *routes.Document, p *plan, totals *counts) *run {
 		h.start()
 	}
 	r.tasks.Go(r.operate)
-	r.idleGoroutines = goroutines()
+	r.idleGoroutines, _ = goroutines()
 	return r
 }
 
@@ -191,7 +191,7 @@ func (r *run) draw(limit int) int {
 
 func (r *run) close() {
 	if r.failed() {
-		r.t.Error(r.report())
+		r.t.Errorf("%s\n%s", r.plan.layout, r.report())
 	}
 	r.end()
 	r.tasks.Wait()
