@@ -1,6 +1,8 @@
 package broker
 
 import (
+	"go/parser"
+	"go/token"
 	"os"
 	"path/filepath"
 	"slices"

@@ -75,12 +75,14 @@ func TestALostAnswerMakesOneCall(t *testing.T) {
 
 func TestALostAnswerMakesOneCallWhenTheEventThenGoesByACustodian(t *testing.T) {
 	eachCase(t, map[string]int{"small": 100, "large": mB}, func(t *testing.T, size int) {
-		s, direct := newSink(t), between("a", "b", 80*mbps)
-		near, far := between("a", "custodian", 8*mbps), between("custodian", "b", 8*mbps)
+		s, direct := newSink(t), between("a", "b", 8*mbps)
+		near, far := between("a", "custodian", 80*mbps), between("custodian", "b", 80*mbps)
 		w := build(t, rig.Options{Manifests: rig.Broker("grace: 0s") + s.trigger("order", "b")}, direct, near, far)
+		w.set(near, cut)
 		w.set(far, cut)
 		w.launch()
 		callWithLostAnswer(t, w, s, direct, cut, size)
+		w.open(near)
 		rig.Sleep(time.Minute)
 		if len(w.Node("custodian").Contents().Entries) == 0 {
 			t.Error("the custodian did not take the event")

@@ -10,6 +10,7 @@ import (
 	"flag"
 	"fmt"
 	"runtime/debug"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -59,16 +60,40 @@ func runSeed(t *testing.T, base *routes.Document, seed uint64, totals *counts) {
 			t.Error(howToRepeat(seed))
 		}
 	}()
-	// A node that spins, or waits for a mutex, stops the fake clock and with it every other bound.
-	limit := time.Minute + time.Duration(*workflows)*50*time.Millisecond
-	defer time.AfterFunc(limit, func() {
-		debug.SetTraceback("all")
-		panic(fmt.Sprintf("the fake clock seems to have stopped, after %v of real time; %s", limit, howToRepeat(seed)))
-	}).Stop()
+	var ticks atomic.Int64
+	defer watchClock(&ticks, seed)()
 	synctest.Test(t, func(t *testing.T) {
+		go func() {
+			for ; t.Context().Err() == nil; ticks.Add(1) {
+				select {
+				case <-time.After(time.Second):
+				case <-t.Context().Done():
+				}
+			}
+		}()
 		r := newRun(t, base, newPlan(seed, *workflows), totals)
 		defer r.close()
 		r.play()
 	})
 	passed = !t.Failed()
+}
+
+// watchClock ends the process if the fake clock stands still. A node that spins, or waits for a
+// mutex, stops that clock and with it every other bound. A busy machine only slows it down.
+func watchClock(ticks *atomic.Int64, seed uint64) (stop func()) {
+	const patience = 3 * time.Minute
+	stopped := make(chan struct{})
+	go func() {
+		for seen := int64(-1); seen != ticks.Load(); {
+			seen = ticks.Load()
+			select {
+			case <-time.After(patience):
+			case <-stopped:
+				return
+			}
+		}
+		debug.SetTraceback("all")
+		panic(fmt.Sprintf("the fake clock has stood still for %v; %s", patience, howToRepeat(seed)))
+	}()
+	return func() { close(stopped) }
 }

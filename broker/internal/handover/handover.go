@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"time"
 
 	"databelt.dev/databelt/broker/internal/deadletter"
 	"databelt.dev/databelt/broker/internal/group"
@@ -44,6 +45,9 @@ type Service struct {
 	mu       sync.Mutex
 	outboxes map[link.Flow]*outbox
 }
+
+// tooLate parks a job until its lane finds it overdue.
+var tooLate = lane.Wait{For: "its deadline"}
 
 // departure is one try at sending a delivery on.
 type departure struct {
@@ -86,8 +90,8 @@ func (s *Service) Send(ctx context.Context, r *routing.Route, job lane.Job) (err
 	case errors.Is(err, transfer.ErrGone), errors.Is(err, peering.ErrTooLarge):
 		// Only the attributes of a wide join are too large, and waiting would not help.
 		return deadletter.GiveUp(s.Ledger, r, job, 0, []byte(err.Error()))
-	case errors.Is(err, errOverdue):
-		return lane.Wait{For: "its end"}
+	case errors.Is(err, transfer.ErrOverdue):
+		return tooLate
 	default:
 		return err
 	}
@@ -110,6 +114,13 @@ func (p *departure) awaitTurn(ctx context.Context) (*link.Slot, error) {
 		return nil, err
 	}
 	flow := transfer.PushOf(p.route, p.job.Delivery, p.Holder).Flow(p.Holder)
+	// Under a backlog, the oldest payload would always be begun just before its deadline, and none would arrive in time.
+	if deadline := p.route.Deadline(p.job.Delivery); !deadline.IsZero() && way.Rate > 0 && p.Transfers.Queues.Backlog(p.Holder, flow.Class) > size {
+		takes := time.Duration(float64(size)/way.Rate*float64(time.Second)) + 2*way.RoundTrip + p.Peers.Wait(p.Holder, flow.Class)
+		if time.Until(deadline) < takes {
+			return nil, tooLate
+		}
+	}
 	return p.Transfers.Queues.Enter(p.job, flow, way, size, p.route.Options.NewestFirst)
 }
 

@@ -3,6 +3,7 @@ package handover
 import (
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/parttest"
@@ -12,26 +13,35 @@ import (
 	"databelt.dev/databelt/internal/routes"
 )
 
-func service(n *parttest.Node) *Service {
+func service(t *testing.T, n *parttest.Node) *Service {
 	s := &Service{
 		Self: n.Name, Peers: n.Peers, Router: n.Router, Ledger: n.Ledger, Payloads: n.Payloads, Space: n.Space, Transfers: n.Transfers,
-		Evacuator: transfer.NewEvacuator(n.Transfers, n.Placer.Snapshot), Placer: n.Placer, Report: n.Report,
+		Evacuator: transfer.NewEvacuator(n.Transfers, n.Placer.Snapshot), Placer: n.Placer, Report: n.Report, Background: n.Background,
+		Receipts: &Receipts{Peers: n.Peers, Router: n.Router, Ledger: n.Ledger, SettleLater: func() {}},
 	}
-	OpHandOver.Serve(n.Ops, s.Accept)
+	parttest.Must(t, s.Receipts.Recover(t.Context()))
+	OpBatch.Serve(n.Ops, s.AcceptBatch)
+	OpUnfinished.Serve(n.Ops, s.AnswerUnfinished)
 	return s
 }
 
 func TestTheSenderKeepsItsCopyUntilTheOtherNodeIsDone(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a, b := parttest.Start(t, parttest.Trigger("t", func(r *routes.Trigger) { r.Options.Node = "b" }))
-		sender, _ := service(a), service(b)
-		asker := &payload.RemoteHolds{Payloads: a.Payloads, Ledger: a.Ledger, Router: a.Router, Peers: a.Peers}
-		payload.OpNeeded.Serve(b.Ops, (&payload.RemoteHolds{Payloads: b.Payloads, Ledger: b.Ledger}).Answer)
+		sender, _ := service(t, a), service(t, b)
+		holdsOf := func(n *parttest.Node) *payload.RemoteHolds {
+			holds := &payload.RemoteHolds{Payloads: n.Payloads, Ledger: n.Ledger, Router: n.Router, Peers: n.Peers}
+			holds.Start(n.Background)
+			payload.OpNeeded.Serve(n.Ops, holds.Answer)
+			payload.OpHoldChanges.Serve(n.Ops, holds.Changes.Answer)
+			return holds
+		}
+		asker, _ := holdsOf(a), holdsOf(b)
 		job := a.Queue(record.SendStage, "t", "e")
 		ref := *job.Delivery.State
 
 		// A node that has lost what it was sent refuses the delivery, and then gets it all again.
-		parttest.Must(t, a.Transfers.Push(t.Context(), ref, "b", false))
+		parttest.Must(t, a.Transfers.Push(t.Context(), ref, "b", transfer.Push{}))
 		b.Disk.Wipe()
 		if err := sender.Send(t.Context(), a.Route("t"), job); err == nil || len(b.Jobs(record.CallStage, "t")) > 0 {
 			t.Fatalf("a delivery was taken without its state: %v", err)
@@ -41,14 +51,15 @@ func TestTheSenderKeepsItsCopyUntilTheOtherNodeIsDone(t *testing.T) {
 		if len(taken) != 1 || len(a.Jobs(record.SendStage, "t")) > 0 || !b.Has(ref) {
 			t.Fatalf("the other node has %+v", taken)
 		}
-		if a.Fire(record.AskTimers, asker.Ask); !a.Has(ref) {
+		a.Fire(record.AskTimers, asker.Announce)
+		if time.Sleep(time.Hour); !a.Has(ref) {
 			t.Fatal("the sender's copy was freed while the delivery waits")
 		}
 
 		var tx ledger.Tx
 		payload.Finish(&tx, taken[0])
 		parttest.Must(t, b.Ledger.Commit(&tx))
-		if a.Fire(record.AskTimers, asker.Ask); a.Has(ref) || a.Space.Used() != 0 {
+		if time.Sleep(5 * time.Second); a.Has(ref) || a.Space.Used() != 0 {
 			t.Errorf("the sender still uses %d bytes", a.Space.Used())
 		}
 	})
@@ -57,7 +68,7 @@ func TestTheSenderKeepsItsCopyUntilTheOtherNodeIsDone(t *testing.T) {
 func TestAJobThatTheStoreHasLostLeavesNoHold(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a, b := parttest.Start(t, parttest.Trigger("t", func(r *routes.Trigger) { r.Options.Node = "b" }))
-		sender, _ := service(a), service(b)
+		sender, _ := service(t, a), service(t, b)
 		job := a.Queue(record.SendStage, "t", "e")
 		a.Disk.Wipe()
 		// A refusal parks the job, and its lane then finds that the store no longer has it.

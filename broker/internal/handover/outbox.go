@@ -3,7 +3,6 @@ package handover
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -11,6 +10,7 @@ import (
 	"databelt.dev/databelt/broker/internal/link"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/peering"
 )
 
@@ -19,9 +19,6 @@ const (
 	// maxInFlight bounds the batches of one outbox that await their answers.
 	maxInFlight = 8
 )
-
-// errOverdue takes a job back to its lane, which then ends it.
-var errOverdue = errors.New("the event is past its time")
 
 // outbox gathers the deliveries for one node, class and Broker into batches, which compress far better than their events alone.
 type outbox struct {
@@ -40,6 +37,7 @@ type parcel struct {
 	// jobs and messages match.
 	jobs     []lane.Job
 	messages []*message
+	deadline time.Time
 	answers  []answer
 	err      error
 	done     chan struct{}
@@ -62,7 +60,9 @@ func batchWeight(way peering.Way) int64 {
 
 // post sends a parcel in some batch, and waits for its answers.
 func (s *Service) post(ctx context.Context, p *parcel, peer string, way peering.Way) error {
-	p.done = make(chan struct{})
+	p.done, p.deadline = make(chan struct{}), p.route.Deadline(p.jobs[0].Delivery)
+	ctx, cancel := untilOverdue(ctx, way, p)
+	defer cancel()
 	if p.messages[0].Coming {
 		// The other node waits for its state, which no other event should have to do.
 		s.sendBatch(ctx, peer, peering.Traffic{Class: peering.Control}, way, []*parcel{p})
@@ -86,8 +86,22 @@ func (s *Service) post(ctx context.Context, p *parcel, peer string, way peering.
 	case <-p.done:
 		return p.err
 	case <-ctx.Done():
-		return ctx.Err()
+		return context.Cause(ctx)
 	}
+}
+
+// untilOverdue ends a context when all of some parcels are well past their deadlines, as they can
+// be behind a higher class. One that is only just past it may be arriving, and would then end twice.
+func untilOverdue(ctx context.Context, way peering.Way, parcels ...*parcel) (context.Context, context.CancelFunc) {
+	var last time.Time
+	for _, p := range parcels {
+		if p.deadline.IsZero() {
+			return ctx, func() {}
+		} else if p.deadline.After(last) {
+			last = p.deadline
+		}
+	}
+	return context.WithDeadlineCause(ctx, last.Add(2*time.Second+4*way.RoundTrip), transfer.ErrOverdue)
 }
 
 func (s *Service) flushSoon(o *outbox) {
@@ -161,7 +175,7 @@ func (s *Service) sendBatch(ctx context.Context, peer string, traffic peering.Tr
 	for _, p := range parcels {
 		defer close(p.done)
 		if p.route.IsOverdue(p.jobs[0].Delivery) {
-			p.err = errOverdue
+			p.err = transfer.ErrOverdue
 			continue
 		}
 		for i, m := range p.messages {
@@ -172,8 +186,12 @@ func (s *Service) sendBatch(ctx context.Context, peer string, traffic peering.Tr
 	if len(b) == 0 {
 		return
 	}
+	ctx, cancel := untilOverdue(ctx, way, parcels...)
+	defer cancel()
 	answers, err := OpBatch.Call(ctx, s.Peers.With(traffic), peer, b)
-	if err == nil && len(answers) != len(b) {
+	if err != nil {
+		err = cmp.Or(context.Cause(ctx), err)
+	} else if len(answers) != len(b) {
 		err = &peering.RemoteError{Node: peer, Message: "it answered for other deliveries"}
 	}
 	for _, p := range parcels {

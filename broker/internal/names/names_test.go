@@ -17,7 +17,8 @@ import (
 
 func service(n *parttest.Node) *Service {
 	s := &Service{
-		Self: n.Name, Peers: n.Peers, Router: n.Router, Ledger: n.Ledger, Payloads: n.Payloads, Transfers: n.Transfers,
+		Placer: n.Placer,
+		Self:   n.Name, Peers: n.Peers, Router: n.Router, Ledger: n.Ledger, Payloads: n.Payloads, Transfers: n.Transfers,
 		Report: n.Report, Background: n.Background,
 	}
 	OpLatest.Serve(n.Ops, s.AnswerLatest)
@@ -35,7 +36,7 @@ func wantLatest(t *testing.T, s *Service, want record.Ref) {
 	t.Helper()
 	var pinned group.Cleanups
 	defer pinned.Run()
-	if got, err := s.Bring(t.Context(), s.Router.Table().Broker("ns/b"), "s", &pinned); got == nil || got.ID != want.ID {
+	if got, err := s.Bring(t.Context(), s.Router.Table().Broker("ns/b"), "s", peering.Normal, &pinned); got == nil || got.ID != want.ID {
 		t.Fatalf("got %+v and %v, want %+v", got, err, want)
 	}
 }
@@ -70,7 +71,7 @@ func TestAReaderKeepsAVersionUntilItHasTheNextWhole(t *testing.T) {
 			b.Down.Store(true)
 			return home.AnswerLatest(ctx, from, row)
 		})
-		if _, err := reader.Bring(t.Context(), a.Router.Table().Broker("ns/b"), "s", new(group.Cleanups)); !errors.Is(err, peering.ErrUnreachable) {
+		if _, err := reader.Bring(t.Context(), a.Router.Table().Broker("ns/b"), "s", peering.Normal, new(group.Cleanups)); !errors.Is(err, peering.ErrUnreachable) {
 			t.Fatalf("the read got %v", err)
 		}
 		time.Sleep(time.Second)

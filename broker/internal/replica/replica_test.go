@@ -29,11 +29,11 @@ func TestWhatAReplicaDoesWhenItAsksItsOwner(t *testing.T) {
 		kept, takenOver bool
 	}{
 		"still pending":               {happen: func(*testing.T, *parttest.Node, lane.Job) {}, wait: time.Hour, kept: true},
-		"finished":                    {happen: finish, wait: time.Second},
+		"finished":                    {happen: finish, wait: 2 * time.Second},
 		"a short silence":             {happen: silence, wait: takeover - time.Second, kept: true},
 		"a long silence":              {happen: silence, wait: 2 * takeover, kept: true, takenOver: true},
 		"only the owner can make it":  {happen: silence, wait: time.Hour, node: "a", kept: true},
-		"the owner's store is wiped ": {happen: func(_ *testing.T, owner *parttest.Node, _ lane.Job) { owner.Disk.Wipe() }, wait: time.Second, kept: true, takenOver: true},
+		"the owner's store is wiped ": {happen: func(_ *testing.T, owner *parttest.Node, _ lane.Job) { owner.Disk.Wipe() }, wait: 2 * time.Second, kept: true, takenOver: true},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			a, b := parttest.Start(t, parttest.Trigger("t", func(r *routes.Trigger) { r.Options.Node = c.node }))
@@ -45,17 +45,19 @@ func TestWhatAReplicaDoesWhenItAsksItsOwner(t *testing.T) {
 				}
 				OpReplicate.Serve(n.Ops, s.Receive)
 				OpPending.Serve(n.Ops, s.AnswerPending)
+				OpChanges.Serve(n.Ops, s.Changes.Answer)
+				s.Start(n.Background)
 				services = append(services, s)
 			}
 			var tx ledger.Tx
 			job := a.Queue(record.CallStage, "t", "e")
-			pending := services[0].Prepare(&tx, job.Delivery)
+			pending := services[0].Prepare(&tx, a.Route("t"), job.Delivery)
 			parttest.Must(t, errors.Join(a.Ledger.Commit(&tx), services[0].Send(t.Context(), []Pending{pending})))
 
 			c.happen(t, a, job)
 			for range c.wait / time.Second {
 				time.Sleep(time.Second)
-				b.Fire(record.ReplicaTimers, services[1].Check)
+				b.Fire(record.ReplicaTimers, services[1].Announce)
 			}
 			kept, takenOver := b.Space.Used() > job.Delivery.Size(), len(b.Jobs(record.SendStage, "t")) == 1
 			if kept != c.kept || takenOver != c.takenOver {

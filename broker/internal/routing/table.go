@@ -202,10 +202,19 @@ func (r *Route) LocalStage(d *record.Delivery) record.Stage {
 	return record.CallStage
 }
 
-// IsOverdue reports whether a delivery is past the Trigger's max-age, or its event's expirytime.
-func (r *Route) IsOverdue(d *record.Delivery) bool {
+// Deadline returns when a delivery reaches the Trigger's max-age or its event's expirytime, or the zero time.
+func (r *Route) Deadline(d *record.Delivery) time.Time {
 	expiry := d.Expiry()
-	return r.Options.MaxAge > 0 && time.Since(d.Started) >= r.Options.MaxAge || !expiry.IsZero() && !time.Now().Before(expiry)
+	if tooOld := d.Started.Add(r.Options.MaxAge); r.Options.MaxAge > 0 && (expiry.IsZero() || tooOld.Before(expiry)) {
+		return tooOld
+	}
+	return expiry
+}
+
+// IsOverdue reports whether a delivery's Deadline has passed.
+func (r *Route) IsOverdue(d *record.Delivery) bool {
+	deadline := r.Deadline(d)
+	return !deadline.IsZero() && !time.Now().Before(deadline)
 }
 
 // IsScheduled reports whether the scheduler picks the node of each call.

@@ -52,6 +52,8 @@ type Push struct {
 	Slot   *link.Slot
 	// Bound is as in record.Delivery.
 	Bound map[string]peering.Class
+	// Deadline, if set, is when the state is no longer worth sending.
+	Deadline time.Time
 
 	// origin is set when this node forwards the state for that one.
 	origin string
@@ -59,11 +61,16 @@ type Push struct {
 
 // PushOf returns how an event's state goes to a peer for a Trigger.
 func PushOf(r *routing.Route, d *record.Delivery, peer string) Push {
-	p := Push{Reply: d.Reply, Broker: r.Broker.ID, Class: r.Options.Priority, Bound: d.Bound}
+	p := Push{Reply: d.Reply, Broker: r.Broker.ID, Class: r.Options.Priority, Bound: d.Bound, Deadline: r.Deadline(d)}
 	if class, shared := d.Bound[peer]; shared {
 		p.Class = max(p.Class, class)
 	}
 	return p
+}
+
+// isWorthRepeating reports whether the error of a shared transfer does not apply to a fresh one.
+func (p Push) isWorthRepeating(err error) bool {
+	return errors.Is(err, errOutOfStep) || errors.Is(err, ErrOverdue) && (p.Deadline.IsZero() || time.Now().Before(p.Deadline))
 }
 
 // Flow returns the queue in which the push waits.
@@ -84,7 +91,7 @@ func (m *Manager) PushEarly(ref record.Ref, peer string, p Push) {
 	if p.Slot = m.Queues.TryEarly(p.Flow(peer), way); p.Slot == nil {
 		return
 	}
-	t := m.share(key{ref.ID, peer}, func(ctx context.Context, t *transfer) error { return m.push(ctx, t, peer, ref, 0, p) })
+	t := m.share(key{ref.ID, peer}, p.Deadline, func(ctx context.Context, t *transfer) error { return m.push(ctx, t, peer, ref, 0, p) })
 	m.Background.Go(func() {
 		<-t.done
 		p.Slot.Close()
@@ -97,7 +104,7 @@ func (m *Manager) Push(ctx context.Context, ref record.Ref, peer string, p Push)
 		return nil
 	}
 	err := m.startPush(ref, peer, p).wait(ctx, nil)
-	if errors.Is(err, errOutOfStep) {
+	if p.isWorthRepeating(err) {
 		err = m.startPush(ref, peer, p).wait(ctx, nil)
 	}
 	return err
@@ -109,7 +116,7 @@ func (m *Manager) Send(ctx context.Context, ref record.Ref, peer string, p Push)
 	err := t.wait(ctx, t.flowing)
 	select {
 	case <-t.done:
-		if err = t.err; errors.Is(err, errOutOfStep) {
+		if err = t.err; p.isWorthRepeating(err) {
 			err = m.Push(ctx, ref, peer, p)
 		}
 		return false, err
@@ -123,7 +130,9 @@ func (m *Manager) PushAll(ctx context.Context, r *routing.Route, d *record.Deliv
 	for _, part := range d.Events() {
 		if part.State != nil {
 			p := PushOf(r, part, peer)
-			p.Slot = slot
+			if p.Slot = slot; len(d.Parts) > 0 {
+				p.Deadline = r.Deadline(d)
+			}
 			if err := m.Push(ctx, *part.State, peer, p); err != nil {
 				return err
 			}
@@ -133,7 +142,7 @@ func (m *Manager) PushAll(ctx context.Context, r *routing.Route, d *record.Deliv
 }
 
 func (m *Manager) startPush(ref record.Ref, peer string, p Push) *transfer {
-	return m.share(key{ref.ID, peer}, func(ctx context.Context, t *transfer) error {
+	return m.share(key{ref.ID, peer}, p.Deadline, func(ctx context.Context, t *transfer) error {
 		if p.origin == "" {
 			if err := m.Fetch(ctx, ref); err != nil {
 				return err

@@ -3,6 +3,7 @@ package transfer
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"sync"
@@ -51,7 +52,13 @@ type transfer struct {
 	flowing, done chan struct{}
 	err           error
 	ended         time.Time
+	// expiry, if set, ends it at deadline, when nobody wants it any longer.
+	expiry   *time.Timer
+	deadline time.Time
 }
+
+// ErrOverdue ends a transfer whose deliveries are all past their deadlines.
+var ErrOverdue = errors.New("the event is past its time")
 
 const (
 	// rememberPushes is how long a finished push spares the question whether the
@@ -61,14 +68,15 @@ const (
 	maxRemembered = 4096
 )
 
-// share returns the transfer for a key, and starts it if there is none.
-func (m *Manager) share(k key, run func(context.Context, *transfer) error) *transfer {
+// share returns the transfer for a key, and starts it if there is none. The caller has no use for it after deadline, if that is set.
+func (m *Manager) share(k key, deadline time.Time, run func(context.Context, *transfer) error) *transfer {
 	// Pin can wait for the store, so it comes before the lock.
 	unpin := m.Payloads.Pin(k.stateID)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if t := m.all[k]; t != nil && (t.ended.IsZero() || time.Since(t.ended) < rememberPushes) {
 		unpin()
+		t.extend(deadline)
 		return t
 	}
 	if m.all == nil {
@@ -77,11 +85,20 @@ func (m *Manager) share(k key, run func(context.Context, *transfer) error) *tran
 		maps.DeleteFunc(m.all, func(_ key, t *transfer) bool { return !t.ended.IsZero() })
 	}
 	t := &transfer{flowing: make(chan struct{}), done: make(chan struct{})}
+	ctx, cancel := context.WithCancelCause(m.Background.Context())
+	if !deadline.IsZero() {
+		t.deadline, t.expiry = deadline, time.AfterFunc(time.Until(deadline), func() { cancel(ErrOverdue) })
+	}
 	if m.Background.Go(func() {
-		err := run(m.Background.Context(), t)
+		err := run(ctx, t)
+		if err != nil && errors.Is(context.Cause(ctx), ErrOverdue) {
+			err = ErrOverdue
+		}
+		cancel(nil)
 		unpin()
 		m.mu.Lock()
 		defer m.mu.Unlock()
+		t.extend(time.Time{})
 		if t.err, t.ended = err, time.Now(); err != nil || k.peer == "" {
 			delete(m.all, k)
 		}
@@ -90,10 +107,24 @@ func (m *Manager) share(k key, run func(context.Context, *transfer) error) *tran
 		m.all[k] = t
 		return t
 	}
+	cancel(nil)
 	unpin()
 	t.err = context.Canceled
 	close(t.done)
 	return t
+}
+
+// extend needs the Manager's lock.
+func (t *transfer) extend(deadline time.Time) {
+	switch {
+	case t.expiry == nil:
+	case deadline.IsZero():
+		t.expiry.Stop()
+		t.expiry = nil
+	case deadline.After(t.deadline):
+		t.deadline = deadline
+		t.expiry.Reset(time.Until(deadline))
+	}
 }
 
 // UnderWay reports whether a state is being pushed to a peer, or just has been.

@@ -26,7 +26,7 @@ func TestAPushIsRememberedUntilThePeerSaysThatItLacksTheState(t *testing.T) {
 		a, b := parttest.Start(t)
 		ref, _ := a.Write(data)
 		push := func() bool {
-			parttest.Must(t, a.Transfers.Push(t.Context(), ref, "b", false))
+			parttest.Must(t, a.Transfers.Push(t.Context(), ref, "b", transfer.Push{}))
 			return b.Has(ref)
 		}
 		if !push() {
@@ -45,10 +45,10 @@ func TestAFullPeerRefusesWithACode(t *testing.T) {
 		b.Space.Limit = 1
 		b.Queue(record.CallStage, "t", "e")
 		ref, _ := a.Write(data)
-		if err := a.Transfers.Push(t.Context(), ref, "b", false); !peering.HasCode(err, peering.CodeFull) || errors.Is(err, state.ErrFull) {
+		if err := a.Transfers.Push(t.Context(), ref, "b", transfer.Push{}); !peering.HasCode(err, peering.CodeFull) || errors.Is(err, state.ErrFull) {
 			t.Errorf("new work got %v", err)
 		}
-		parttest.Must(t, a.Transfers.Push(t.Context(), ref, "b", true))
+		parttest.Must(t, a.Transfers.Push(t.Context(), ref, "b", transfer.Push{Reply: true}))
 	})
 }
 
@@ -74,7 +74,7 @@ func TestAReadRepairsAChunkFromAnotherCopy(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a, b := parttest.Start(t)
 		ref, _ := a.Write(data)
-		parttest.Must(t, a.Transfers.Push(t.Context(), ref, "b", false))
+		parttest.Must(t, a.Transfers.Push(t.Context(), ref, "b", transfer.Push{}))
 		var got bytes.Buffer
 		damaged := b.Disk.Damage(ref.ID, state.ChunkSize)
 		if err := b.Transfers.Read(t.Context(), ref, 0, ref.Size, &got); err != nil || !damaged || !bytes.Equal(got.Bytes(), data) {

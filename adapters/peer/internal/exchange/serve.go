@@ -90,10 +90,13 @@ func (x *exchange) serve() {
 
 // blame drops a neighbour that has itself sent what no node would.
 func (x *exchange) blame(err error) {
+	if !errors.Is(err, errBadBlock) && !errors.Is(err, errTooMuch) {
+		return
+	}
 	x.mux.mu.Lock()
 	defer x.mux.mu.Unlock()
-	if n := x.mux.neighbours[x.node]; n != nil && x.paths[0].text == "" && (errors.Is(err, errBadBlock) || errors.Is(err, errTooMuch)) {
-		for _, s := range n.sessions {
+	if p := x.paths[0]; p.text == "" {
+		for _, s := range p.first.sessions {
 			s.Drop(err)
 		}
 	}

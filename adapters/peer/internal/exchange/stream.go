@@ -32,6 +32,9 @@ func (out *outflow) Write(data []byte) (written int, _ error) {
 		return 0, out.exchange.explain(errFinished)
 	}
 	for written < len(data) {
+		if out.traffic.Progress != nil {
+			out.traffic.Progress(out.written, false)
+		}
 		size, compress := out.plan(len(data) - written)
 		block, shrunk := out.exchange.mux.codec.pack(blockData, data[written:written+size], compress)
 		if shrunk {
@@ -43,9 +46,10 @@ func (out *outflow) Write(data []byte) (written int, _ error) {
 		if err := out.exchange.write(block); err != nil {
 			return written, out.exchange.explain(err)
 		}
-		if written, out.written = written+size, out.written+int64(size); out.traffic.Progress != nil {
-			out.traffic.Progress(out.written, false)
-		}
+		written, out.written = written+size, out.written+int64(size)
+	}
+	if out.traffic.Progress != nil {
+		out.traffic.Progress(out.written, false)
 	}
 	return written, nil
 }
