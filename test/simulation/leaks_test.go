@@ -19,7 +19,7 @@ const (
 )
 
 // remembered are the tables by which duplicates are known. Their rows stay for the retention, or for receiptsLast.
-var remembered = []string{"updates", "timers/updates", "joins", "timers/joins", "receipts", "timers/receipts"}
+var remembered = []string{"updates", "timers/updates", "joins", "timers/joins", "receipts", "followed-names"}
 
 // checkLeaks wants the nodes, which have no work and no names left, to let go of everything.
 func (r *run) checkLeaks() {
