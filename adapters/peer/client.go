@@ -21,7 +21,11 @@ type client struct {
 }
 
 // With implements peering.Network.
-func (t *Transport) With(traffic peering.Traffic) peering.Client { return client{t, traffic} }
+func (t *Transport) With(traffic peering.Traffic) peering.Client {
+	// The class may have come from another node, by way of a stored delivery.
+	traffic.Class, traffic.Size = min(max(traffic.Class, peering.Bulk), peering.Control), max(traffic.Size, 0)
+	return client{t, traffic}
+}
 
 func (t *Transport) control() client { return client{t, peering.Traffic{Class: peering.Control}} }
 

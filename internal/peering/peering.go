@@ -14,7 +14,7 @@ const MaxMessage = 4 << 20
 // Client reaches other nodes by their names in the topology, and no one else.
 // Calls have no deadline of their own: they fail when nothing moves.
 type Client interface {
-	// Call sends a message and returns the answer. It never waits behind streams.
+	// Call sends a message and returns the answer. As Control traffic, a short one never waits behind streams.
 	Call(ctx context.Context, node, op string, message []byte) ([]byte, error)
 	// Push sends a message, then all that write writes, then the trailer that it
 	// returns. Each Write is sent without waiting for more. If write fails, the

@@ -3,7 +3,6 @@ package handover
 import (
 	"cmp"
 	"context"
-	"slices"
 	"time"
 
 	"databelt.dev/databelt/broker/internal/group"
@@ -64,8 +63,10 @@ func (s *Service) AcceptBatch(ctx context.Context, from string, b batch) (batchA
 		arrivals = append(arrivals, a)
 		if m.Follows && i > 0 && !arrivals[i-1].taken() {
 			a.answer = answer{Refusal: "the delivery before it was not taken"}
-		} else if repeated, err := s.Receipts.claim(a.id, &held); repeated {
-			a.Repeated = true
+		} else if run, err := s.Receipts.claim(a.id, &held); run != "" {
+			if a.Repeated = true; a.ReplicaID != "" {
+				a.Run = run
+			}
 		} else if err != nil {
 			a.answer = refusal(err)
 		} else if err := s.admit(ctx, from, a, weight, &held); err != nil {
@@ -83,9 +84,7 @@ func (s *Service) AcceptBatch(ctx context.Context, from string, b batch) (batchA
 	}
 	answers := make(batchAnswer, len(b))
 	for i, a := range arrivals {
-		if answers[i] = a.answer; a.Repeated && a.ReplicaID != "" {
-			answers[i].Run = s.Receipts.run()
-		}
+		answers[i] = a.answer
 	}
 	return answers, nil
 }
@@ -144,10 +143,8 @@ func (s *Service) take(ctx context.Context, from string, arrivals []*arrival) er
 		}
 	}
 	// This node may be the one that keeps a replica, which has now served.
-	for _, id := range slices.Compact(slices.Sorted(slices.Values(served))) {
-		if err := s.Replicas.Drop(ctx, &tx, id, &locked); err != nil {
-			return err
-		}
+	if err := s.Replicas.Drop(ctx, &tx, served, &locked); err != nil {
+		return err
 	}
 	for _, a := range arrivals {
 		d, stage := a.Delivery, record.SendStage

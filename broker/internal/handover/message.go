@@ -6,8 +6,8 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
-	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"databelt.dev/databelt/broker/internal/record"
@@ -113,9 +113,24 @@ func (b *batch) Unpack(packed []byte) (err error) {
 		if m.Delivery, err = record.Decode(bytes.Clone(next())); err != nil {
 			return err
 		}
-		if *b = append(*b, m); len(*b) > maxBatch || slices.Contains(m.Delivery.Parts, nil) {
-			return errors.New("the batch is too long, or has an empty part")
+		if *b = append(*b, m); len(*b) > maxBatch {
+			return errors.New("the batch is too long")
 		}
 	}
 	return nil
+}
+
+// maxPacked leaves room below peering.MaxMessage.
+const maxPacked = peering.MaxMessage * 7 / 8
+
+// packedAtMost bounds what a delivery takes in a batch. JSON may write six bytes for one of text.
+func packedAtMost(d *record.Delivery) (size int64) {
+	for _, part := range d.Events() {
+		text := part.Weight() - int64(len(part.Data))
+		for name, values := range part.Headers {
+			text += int64(len(name) + len(strings.Join(values, ",")))
+		}
+		size += 6*text + 2*int64(len(part.Data))
+	}
+	return size
 }

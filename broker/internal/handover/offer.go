@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 
+	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/payload"
@@ -21,9 +22,10 @@ func (p *departure) offer(ctx context.Context, coming bool) (missing []string, _
 		return nil, err
 	}
 	room := min(maxInFlight*batchWeight(p.way), 1<<20) - d.TotalWeight()
+	packed := packedAtMost(d)
 	followers, release := p.job.Followers(func(next *record.Delivery) bool {
-		room -= next.Weight()
-		return room > 0 && !p.way.Legacy && !coming && len(next.States())+len(next.Parts) == 0 && next.Reply == d.Reply &&
+		room, packed = room-next.Weight(), packed+packedAtMost(next)
+		return room > 0 && packed <= maxPacked && !p.way.Legacy && !coming && len(next.States())+len(next.Parts) == 0 && next.Reply == d.Reply &&
 			len(d.States()) == 0 && len(p.route.Options.Join) == 0 && !p.route.IsOverdue(next)
 	})
 	finished := 0
@@ -49,10 +51,29 @@ func (p *departure) offer(ctx context.Context, coming bool) (missing []string, _
 		return a.Missing, nil
 	}
 
-	var tx ledger.Tx
-	taken := 0
+	var (
+		tx     ledger.Tx
+		locked group.Cleanups
+		taken  int
+		shared []string
+	)
+	defer locked.Run()
 	for ; taken < len(sent.jobs) && sent.answers[taken].taken(); taken++ {
-		p.finish(&tx, sent.jobs[taken], sent.messages[taken], sent.answers[taken])
+		if m := sent.messages[taken]; m.ReplicaID != "" && sent.jobs[taken].Delivery.Origin != "" {
+			shared = append(shared, m.ReplicaID)
+		}
+	}
+	// A custodian can have one event twice, by two ways. Both then name the same replica.
+	kept, err := p.Replicas.Lock(ctx, shared, &locked)
+	if err != nil {
+		return nil, err
+	}
+	for i := range taken {
+		a := sent.answers[i]
+		if kept[sent.messages[i].ReplicaID] != nil {
+			a.Run = ""
+		}
+		p.finish(&tx, sent.jobs[i], sent.messages[i], a)
 	}
 	for _, part := range firstOffers {
 		payload.Unhold(&tx, part.OfferedAs(p.next), *part.State)

@@ -15,6 +15,7 @@ import (
 )
 
 const (
+	// maxBatch is more than fit maxPacked.
 	maxBatch = 2048
 	// maxInFlight bounds the batches of one outbox that await their answers.
 	maxInFlight = 8
@@ -45,11 +46,11 @@ type parcel struct {
 
 func (p *parcel) started() time.Time { return p.jobs[0].Delivery.Started }
 
-func (p *parcel) weight() (weight int64) {
+func (p *parcel) size() (weight, packed int64) {
 	for _, job := range p.jobs {
-		weight += job.Delivery.TotalWeight()
+		weight, packed = weight+job.Delivery.TotalWeight(), packed+packedAtMost(job.Delivery)
 	}
-	return weight
+	return weight, packed
 }
 
 // batchWeight returns how much a batch may hold. A cut loses all of it, so it is about a second of the link.
@@ -122,12 +123,12 @@ func (s *Service) flush(o *outbox) {
 	slices.SortStableFunc(o.waiting, sendOrder)
 	for len(o.waiting) > 0 && o.inFlight < maxInFlight {
 		var (
-			parcels []*parcel
-			weight  int64
-			count   int
+			parcels        []*parcel
+			weight, packed int64
 		)
 		for _, p := range o.waiting {
-			if weight, count = weight+p.weight(), count+len(p.jobs); len(parcels) > 0 && (weight > batchWeight(o.way) || count > maxBatch) {
+			moreWeight, morePacked := p.size()
+			if weight, packed = weight+moreWeight, packed+morePacked; len(parcels) > 0 && (weight > batchWeight(o.way) || packed > maxPacked) {
 				break
 			}
 			parcels = append(parcels, p)

@@ -91,15 +91,15 @@ func (r *Receipts) run() string {
 	return r.storeRun
 }
 
-// claim reports whether a delivery was taken before. If not, no other offer of it is looked at until cleanups run.
-func (r *Receipts) claim(id string, cleanups *group.Cleanups) (repeated bool, _ error) {
+// claim returns the run of the store that has taken a delivery before, or "". If none has, no other offer of it is looked at until cleanups run.
+func (r *Receipts) claim(id string, cleanups *group.Cleanups) (takenBy string, _ error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	switch {
 	case r.taken[id] || r.settled.Has(id):
-		return true, nil
+		return r.storeRun, nil
 	case r.claimed[id]:
-		return false, errBeingTaken
+		return "", errBeingTaken
 	case r.claimed == nil:
 		r.claimed = map[string]bool{}
 	}
@@ -109,7 +109,7 @@ func (r *Receipts) claim(id string, cleanups *group.Cleanups) (repeated bool, _ 
 		defer r.mu.Unlock()
 		delete(r.claimed, id)
 	})
-	return false, nil
+	return "", nil
 }
 
 // commit commits a transaction that takes deliveries, together with their receipt.

@@ -315,13 +315,14 @@ func (l *Lane) forget(e *entry) {
 		return
 	}
 	turn := l.turns[e.order]
-	switch i := slices.Index(turn, e); {
-	case len(turn) == 1:
+	if len(turn) == 1 {
 		delete(l.turns, e.order)
-	case i == 0:
-		l.turns[e.order] = turn[1:]
+		return
+	}
+	// The entry is near the front of what may be a long list, so those before it move up.
+	i := slices.Index(turn, e)
+	copy(turn[1:], turn[:i])
+	if turn[0], l.turns[e.order] = nil, turn[1:]; i == 0 {
 		l.schedule(turn[1])
-	default:
-		l.turns[e.order] = slices.Delete(turn, i, i+1)
 	}
 }

@@ -1,6 +1,7 @@
 package link
 
 import (
+	"cmp"
 	"slices"
 
 	"databelt.dev/databelt/placement"
@@ -29,7 +30,8 @@ func Fork(snapshot *placement.Snapshot, source, target string, others []string, 
 			}
 		}
 		// The routes may part at a node that runs nothing. Then one of the targets takes the payload for all.
-		if parting, _ := snapshot.Node(own.Path[shared-1]); sibling == "" && !parting.Runs() && other < target {
+		// Only nodes that come first after the parting do so, in the order of their names, so no payload goes in a circle.
+		if sibling == "" && other < target && firstHost(snapshot, own.Path[shared-1:]) == target && firstHost(snapshot, theirs.Path[shared-1:]) == other {
 			onward, found := snapshot.Route(other, target, size)
 			if found && !slices.Contains(onward.Path, source) && own.Bandwidth > 0 && wider(onward, own) && wider(tail(theirs, shared-1), own) {
 				sibling = other
@@ -52,10 +54,14 @@ func tail(r placement.Route, from int) placement.Route { return placement.Route{
 // FirstHost returns the first node that runs Databelt on the route to a target.
 func FirstHost(snapshot *placement.Snapshot, source, target string, size int64) string {
 	r, _ := snapshot.Route(source, target, size)
-	for _, name := range r.Path[min(1, len(r.Path)):] {
+	return cmp.Or(firstHost(snapshot, r.Path[min(1, len(r.Path)):]), target)
+}
+
+func firstHost(snapshot *placement.Snapshot, path []string) string {
+	for _, name := range path {
 		if n, _ := snapshot.Node(name); n.Runs() {
 			return name
 		}
 	}
-	return target
+	return ""
 }

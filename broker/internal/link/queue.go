@@ -113,7 +113,7 @@ func (all *Queues) Enter(job lane.Job, f Flow, way peering.Way, size int64, newe
 	if !q.hasWaiting() && q.load.hasRoom(way) && (!backlog || q.load.open > 0) {
 		return all.open(q, size), nil
 	}
-	t := &ticket{job: job, started: job.Delivery.Started, size: size, newest: newestFirst, queue: q}
+	t := &ticket{job: job, started: job.Delivery.Started.Round(0), size: size, newest: newestFirst, queue: q}
 	t.job.Delivery = nil
 	list := q.list(newestFirst)
 	i, _ := slices.BinarySearchFunc(*list, t, (*ticket).compare)

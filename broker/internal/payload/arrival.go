@@ -46,10 +46,11 @@ func (s *Store) AwaitArrival(ctx context.Context, ref record.Ref, patience time.
 	return false
 }
 
-// Written returns how much of a state can be read now. For one that is not being written, that is its size.
-func (s *Store) Written(ref record.Ref) int64 {
+// Written returns how much of a state can be read now, and whether it is still being written.
+func (s *Store) Written(ref record.Ref) (size int64, open bool) {
 	if writer := s.writerOf(ref.ID); writer != nil {
-		return writer.Info().Size
+		info := writer.Info()
+		return info.Size, info.Digest == ""
 	}
-	return ref.Size
+	return ref.Size, false
 }

@@ -57,7 +57,7 @@ func (s *Store) withdraw(ctx context.Context, stateID, offer string) (taken bool
 
 func (s *Store) checkOffer(d *record.Delivery) error {
 	for _, part := range d.Events() {
-		if s.withdrawn.Has(part.Hold[:strings.IndexByte(part.Hold, '.')+1]) {
+		if end := strings.IndexByte(part.Hold, '.'); end >= 0 && s.withdrawn.Has(part.Hold[:end+1]) {
 			return errWithdrawn
 		}
 	}

@@ -174,13 +174,26 @@ func (s *Service) Keep(tx *ledger.Tx, d *record.Delivery, owner, run string) {
 	tx.SetTimer(record.ReplicaTimers, ledger.Timer{Due: ledger.NextCheck(now, 0), Subject: d.ReplicaID})
 }
 
-// Drop deletes this node's replica of a delivery, if it has one. The row stays locked until cleanups run.
-func (s *Service) Drop(ctx context.Context, tx *ledger.Tx, id string, cleanups *group.Cleanups) error {
-	kept, err := s.lock(ctx, id, cleanups)
-	if kept != nil {
+// Drop deletes those of some replicas that this node has. The rows stay locked until cleanups run.
+func (s *Service) Drop(ctx context.Context, tx *ledger.Tx, ids []string, cleanups *group.Cleanups) error {
+	all, err := s.Lock(ctx, ids, cleanups)
+	for _, kept := range all {
 		drop(tx, kept)
 	}
 	return err
+}
+
+// Lock returns those of some replicas that this node has, by id. The rows stay locked until cleanups run.
+func (s *Service) Lock(ctx context.Context, ids []string, cleanups *group.Cleanups) (map[string]*record.Replica, error) {
+	all := map[string]*record.Replica{}
+	for _, id := range slices.Compact(slices.Sorted(slices.Values(ids))) {
+		if kept, err := s.lock(ctx, id, cleanups); err != nil {
+			return nil, err
+		} else if kept != nil {
+			all[id] = kept
+		}
+	}
+	return all, nil
 }
 
 func drop(tx *ledger.Tx, kept *record.Replica) {

@@ -128,6 +128,14 @@ func (s *Service) ask(ctx context.Context, owner string, ids []string) (pending,
 }
 
 func (s *Service) giveUp(ctx context.Context, owner string, ids []string) error {
+	// Up counts a node as worth trying until it has been tried, and no lock may be held for that.
+	tried := map[string]bool{s.Self: true, owner: true}
+	for _, id := range ids {
+		if kept, _ := ledger.Get[record.Replica](ctx, s.Ledger, record.Replicas, id); kept != nil && kept.Delivery.Origin != "" && !tried[kept.Delivery.Target] {
+			tried[kept.Delivery.Target] = true
+			_, _ = s.Peers.Reach(ctx, kept.Delivery.Target)
+		}
+	}
 	return s.update(ctx, owner, ids, func(tx *ledger.Tx, _ int, kept *record.Replica) {
 		if !s.needsOwner(kept) {
 			s.takeOver(tx, kept)
@@ -146,14 +154,14 @@ func (s *Service) needsOwner(kept *record.Replica) bool {
 	if kept.Delivery.Origin == "" || target == kept.Owner || target == s.Self {
 		return target == kept.Owner
 	}
-	_, inReach := s.Peers.Known(target)
-	return !inReach && !s.Router.Gone(kept.Owner) && s.Placer.Custodian(r.Table, target) == ""
+	_, declared := s.Placer.Snapshot().Route(s.Self, target, 0)
+	return (!declared || !s.Peers.Up(target)) && !s.Router.Gone(kept.Owner) && s.Placer.Custodian(r.Table, target) == ""
 }
 
 func (s *Service) takeOver(tx *ledger.Tx, kept *record.Replica) {
 	d := kept.Delivery
 	tx.Delete(record.Replicas, d.ReplicaID)
-	d.ReplicaID, d.Routes, d.Origin, d.Started = "", "", "", kept.Since
+	d.ReplicaID, d.Routes, d.Started = "", "", kept.Since
 	if s.Report.Allows("takeover " + kept.Owner) {
 		s.Report.Log.Warn("taking over the deliveries of a node that is silent or has lost its store", "owner", kept.Owner)
 	}

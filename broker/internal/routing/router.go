@@ -3,6 +3,7 @@ package routing
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -90,6 +91,9 @@ func (r *Router) setGoneAt(node string, at time.Time) {
 func (r *Router) Receive(from string, d *record.Delivery) (*Route, error) {
 	if d == nil {
 		return nil, errors.New("the message has no delivery")
+	}
+	if slices.ContainsFunc(d.Parts, func(part *record.Delivery) bool { return part == nil || len(part.Parts) > 0 }) {
+		return nil, errors.New("a part of the delivery is empty, or has parts of its own")
 	}
 	route := r.Table().RouteOf(d)
 	if route == nil {

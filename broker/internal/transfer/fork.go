@@ -24,6 +24,9 @@ import (
 // OpForward has a node push a state on, which the caller is pushing to it.
 const OpForward rpc.Op[forwarding, struct{}] = "forward"
 
+// maxForks bounds those on the way to one node.
+const maxForks = 8
+
 type forwarding struct {
 	Ref    record.Ref    `json:"ref"`
 	To     string        `json:"to"`
@@ -36,14 +39,15 @@ type forwarding struct {
 
 // fork returns the fork on the way to a peer, or "", and how to push there.
 func (m *Manager) fork(ref record.Ref, peer string, p Push) (string, Push) {
-	if len(p.Bound) < 2 || peer == m.Self {
+	// A node of the first release would ask the fork, and not this node, whether its copy is needed.
+	if way, _ := m.Peers.Known(peer); len(p.Bound) < 2 || peer == m.Self || way.Legacy || p.forks == maxForks {
 		return "", p
 	}
 	fork := link.Fork(m.Snapshot(), m.Self, peer, slices.Collect(maps.Keys(p.Bound)), ref.Size)
 	if way, _ := m.Peers.Known(fork); fork == "" || way.Legacy || !m.Peers.Up(fork) {
 		return "", p
 	}
-	p.Class = slices.Max(slices.Collect(maps.Values(p.Bound)))
+	p.Class, p.forks = slices.Max(slices.Collect(maps.Values(p.Bound))), p.forks+1
 	return fork, p
 }
 

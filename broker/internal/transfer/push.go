@@ -57,6 +57,8 @@ type Push struct {
 
 	// origin is set when this node forwards the state for that one.
 	origin string
+	// forks counts those that lie between the peer and the state's target.
+	forks int
 }
 
 // PushOf returns how an event's state goes to a peer for a Trigger.
@@ -176,8 +178,11 @@ func (m *Manager) push(ctx context.Context, t *transfer, peer string, ref record
 		if left {
 			p.Slot.SetUnsent(0)
 			close(t.flowing)
+		} else if written, open := m.Payloads.Written(ref); open && written-offset <= queued {
+			// It waits for its sender, and not for the link.
+			p.Slot.SetUnsent(0)
 		} else {
-			p.Slot.SetUnsent(max(m.Payloads.Written(ref)-offset-queued, 0) + min(queued, inTransport))
+			p.Slot.SetUnsent(max(written-offset-queued, 0) + min(queued, inTransport))
 		}
 	}
 	var sent payload.Counter

@@ -84,7 +84,7 @@ func (m *Mux) begin(ctx context.Context, r *Request, class peering.Class) (_ *ex
 
 // Call is as in peering.Client.
 func (m *Mux) Call(ctx context.Context, r Request) ([]byte, error) {
-	return m.ask(ctx, &r, kindCall, r.Traffic.Class, io.Discard)
+	return m.ask(ctx, &r, kindCall, r.Traffic.Class, nil)
 }
 
 // Pull is as in peering.Client.
@@ -105,10 +105,10 @@ func (m *Mux) ask(ctx context.Context, r *Request, kind requestKind, class peeri
 	return in.conclude(ctx, into)
 }
 
-// conclude copies the data that the other node sends, and returns its answer.
+// conclude copies the data that the other node sends, and returns its answer. into is nil if there is to be no data.
 func (in *inflow) conclude(ctx context.Context, into io.Writer) ([]byte, error) {
 	var chunk []byte
-	if into != io.Discard {
+	if into != nil {
 		chunk = buffer.Get(64 << 10)
 		defer buffer.Put(chunk)
 	}
@@ -145,7 +145,7 @@ func (m *Mux) Push(ctx context.Context, r Request, write func(context.Context, i
 	writing, stopWriting := context.WithCancelCause(ctx)
 	var reading sync.WaitGroup
 	reading.Go(func() {
-		answer, outcome = in.conclude(ctx, io.Discard)
+		answer, outcome = in.conclude(ctx, nil)
 		stopWriting(cmp.Or(outcome, errAnswered))
 		end(in.last != 0)
 	})

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"databelt.dev/databelt/internal/peering"
 )
@@ -39,12 +40,13 @@ type exchange struct {
 	err    error
 	// changed wakes its reader and its writer.
 	changed sync.Cond
-	// paths are all that its frames have taken, either way. Signals take the first.
+	// paths are all that its frames have taken, either way.
 	paths []*path
 	// resetThere is set when the other end needs no reset.
 	resetThere bool
 	// via is the neighbour that a served exchange counts against.
-	via *neighbour
+	via   *neighbour
+	probe *time.Timer
 
 	sender
 	receiver
@@ -80,7 +82,9 @@ func (x *exchange) fail(cause error) {
 	x.err = cause
 	x.cancel(cause)
 	x.changed.Broadcast()
-	x.dropUnsent()
+	if x.dropUnsent(); x.probe != nil {
+		x.probe.Stop()
+	}
 	delete(x.mux.exchanges, x.key)
 	if !x.calling && !x.readToEnd {
 		x.mux.remember(x.key)
@@ -152,6 +156,10 @@ func (x *exchange) pathBy(nodes []string) *path {
 // heardBy notes the route of a frame that has arrived.
 func (x *exchange) heardBy(from *neighbour, text string) {
 	if slices.ContainsFunc(x.paths, func(p *path) bool { return p.heard == text }) {
+		return
+	}
+	if len(x.paths) == maxPaths {
+		x.fail(errors.New("it has taken too many routes"))
 		return
 	}
 	nodes := []string{x.mux.config.Node, from.name}

@@ -17,7 +17,7 @@ type frameKind byte
 const (
 	// frameData has the bytes at an offset of one direction of an exchange.
 	frameData frameKind = iota
-	// frameCredit says up to which offset the receiver has taken them.
+	// frameCredit says up to which offset the receiver has taken them. With no offset it asks a caller to reset an exchange that it does not have.
 	frameCredit
 	// frameReset ends an exchange.
 	frameReset

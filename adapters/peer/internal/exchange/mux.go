@@ -164,6 +164,9 @@ func (m *Mux) dispatch(from *neighbour, f *frame) error {
 	case f.kind == frameBroken:
 		return errGarbled
 	case x != nil:
+	case k.calling && f.kind == frameCredit && f.offset == 0:
+		from.signal(frame{kind: frameReset, fromCaller: true, route: reversed(f.route), id: f.id})
+		return nil
 	case k.calling || f.kind == frameCredit || m.ended[0][k] || m.ended[1][k] || m.ctx.Err() != nil:
 		return nil
 	case f.kind == frameReset:
@@ -171,13 +174,17 @@ func (m *Mux) dispatch(from *neighbour, f *frame) error {
 		m.remember(k)
 		return nil
 	default:
-		if x = m.accept(k, from); f.offset > 0 {
-			x.expectStart()
+		if x = m.accept(k, from); f.offset > 0 || f.route != "" {
+			x.watchCaller(firstProbe)
+		}
+	}
+	if f.kind != frameReset {
+		if x.heardBy(from, f.route); x.err != nil {
+			return nil
 		}
 	}
 	switch f.kind {
 	case frameData:
-		x.heardBy(from, f.route)
 		return x.arrive(from, f)
 	case frameCredit:
 		return x.credit(f.offset)

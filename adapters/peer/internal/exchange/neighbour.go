@@ -16,7 +16,7 @@ import (
 const (
 	maxHeld   = 128 << 20
 	maxServed = 4 * maxCalls
-	maxRoutes = 4096
+	maxRoutes = 1 << 15
 	// maxSignals bounds those that wait for a neighbour which asks for them and takes none.
 	maxSignals = 1 << 16
 	// heldPerFrame stands for the memory that a frame takes beside its data.

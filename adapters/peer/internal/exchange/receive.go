@@ -19,6 +19,7 @@ type receiver struct {
 	// pieces are sorted by offset. read is the offset of the next byte to read, and told that of the last credit.
 	pieces     []piece
 	read, told int64
+	credits    int
 	// started is set once a served exchange has its goroutine, and readToEnd when no frame of it is left to come.
 	started, readToEnd bool
 	// abandoned makes reads fail, although the exchange goes on.
@@ -31,7 +32,7 @@ var errAbandoned = errors.New("the stream was abandoned")
 
 func (x *exchange) arrive(from *neighbour, f *frame) error {
 	// A frame may start inside the window and end beyond it.
-	if end := f.offset + int64(len(f.data)); end > x.told+maxWindow+1<<16 || len(x.pieces) == maxPieces || len(x.paths) > maxPaths {
+	if end := f.offset + int64(len(f.data)); end > x.told+maxWindow+1<<16 || len(x.pieces) == maxPieces {
 		return errTooMuch
 	}
 	i, _ := slices.BinarySearchFunc(x.pieces, f.offset, func(p piece, offset int64) int { return cmp.Compare(p.offset, offset) })
@@ -76,9 +77,19 @@ func (x *exchange) Read(into []byte) (n int, _ error) {
 	}
 	if x.read-x.told >= creditEvery && x.err == nil {
 		x.told = x.read
-		x.paths[0].signal(frameCredit, x.read)
+		x.nextForCredit().signal(frameCredit, x.read)
 	}
 	return n, nil
+}
+
+// nextForCredit takes turns among a caller's routes, which shows the other node that it may use them.
+func (x *exchange) nextForCredit() *path {
+	for range x.paths {
+		if x.credits++; x.paths[x.credits%len(x.paths)].chosen {
+			break
+		}
+	}
+	return x.paths[x.credits%len(x.paths)]
 }
 
 // ReadByte lets numbers be read from the incoming bytes.

@@ -77,7 +77,10 @@ func (m *Mux) relay(from *neighbour, r *relayRoute, f *frame) error {
 func (m *Mux) breakRoutes(n *neighbour) {
 	for _, r := range n.routes {
 		// What came before the break would reach the far end only after this signal.
-		r.drop()
+		if r.drop(); r.next != "" {
+			// Over another link, the neighbour may have sent on since it saw the break itself.
+			n.signal(frame{kind: frameBroken, route: r.back, offset: int64(len(r.nodes) - 1 - r.place)})
+		}
 		if next := m.neighbours[r.next]; next != nil {
 			next.signal(frame{kind: frameBroken, route: r.text, offset: int64(r.place)})
 			if back := next.routes[r.back]; back != nil {

@@ -1,6 +1,7 @@
 package exchange
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"time"
@@ -58,9 +59,9 @@ func (x *exchange) use(routes []route.Route) bool {
 	for _, r := range routes {
 		p := x.pathBy(r.Nodes())
 		p.chosen, p.rate, p.limit = true, r.Rate(), maxWindow
-		if p.rate > 0 && (len(r) > 1 || len(routes) > 1) {
+		if len(r) > 1 || len(routes) > 1 {
 			// A link's own window paces only its first hop. This keeps relays' queues short, and gives each route its share.
-			p.limit = max(int64(p.rate*(3*roundTrip+150*time.Millisecond).Seconds()), 4*creditEvery)
+			p.limit = max(int64(cmp.Or(p.rate, r.Pace())*(3*roundTrip+150*time.Millisecond).Seconds()), 4*creditEvery)
 		}
 		x.pace, x.quick = x.pace+r.Pace(), x.quick && (p.rate == 0 || p.rate > 100e6)
 	}
@@ -69,8 +70,13 @@ func (x *exchange) use(routes []route.Route) bool {
 	return true
 }
 
-func (x *exchange) takes(r route.Route) bool {
-	return slices.ContainsFunc(x.paths, func(p *path) bool { return p.chosen && slices.Equal(p.nodes, r.Nodes()) })
+// pathOf returns nil for a route that the exchange has not taken.
+func (x *exchange) pathOf(r route.Route) *path {
+	nodes := r.Nodes()
+	if i := slices.IndexFunc(x.paths, func(p *path) bool { return slices.Equal(p.nodes, nodes) }); i >= 0 {
+		return x.paths[i]
+	}
+	return nil
 }
 
 // queue has the links ask for what is unsent.

@@ -20,14 +20,19 @@ func (m *Mux) accept(k key, via *neighbour) *exchange {
 	return x
 }
 
-// expectStart ends an exchange whose first frame does not follow its later ones. It may
-// be one that this node has forgotten.
-func (x *exchange) expectStart() {
-	time.AfterFunc(time.Minute, func() {
+const firstProbe, longestProbeGap = 5 * time.Second, time.Minute
+
+// watchCaller asks now and then whether the caller still has the exchange. The news of a
+// broken hop can overtake the frames that begin it, and then nothing else would end it.
+func (x *exchange) watchCaller(gap time.Duration) {
+	x.probe = time.AfterFunc(gap, func() {
 		x.mux.mu.Lock()
 		defer x.mux.mu.Unlock()
-		if !x.started {
+		if !x.started && gap == longestProbeGap {
 			x.fail(errors.New("its request never came"))
+		} else if x.err == nil {
+			x.paths[0].signal(frameCredit, 0)
+			x.watchCaller(min(2*gap, longestProbeGap))
 		}
 	})
 }

@@ -3,8 +3,10 @@ package exchange
 import (
 	"cmp"
 	"io"
+	"slices"
 
 	"databelt.dev/databelt/adapters/peer/internal/buffer"
+	"databelt.dev/databelt/adapters/peer/internal/route"
 	"databelt.dev/databelt/internal/peering"
 )
 
@@ -68,8 +70,12 @@ func (out *outflow) plan(left int) (size int, compress bool) {
 	routes := x.mux.config.Routes(x.node, cmp.Or(out.traffic.Size, out.written))
 	x.mux.mu.Lock()
 	defer x.mux.mu.Unlock()
+	if !x.calling {
+		// The caller hears only of the breaks on routes that it knows.
+		routes = slices.DeleteFunc(slices.Clone(routes), func(r route.Route) bool { return x.pathOf(r) == nil })
+	}
 	// A short stream keeps to the route that was chosen for it by the queues of that moment.
-	if len(routes) > 0 && x.err == nil && (!x.calling || len(routes) > 1 || out.written > 512<<10 || x.takes(routes[0])) {
+	if len(routes) > 0 && x.err == nil && (!x.calling || len(routes) > 1 || out.written > 512<<10 || x.pathOf(routes[0]) != nil) {
 		x.use(routes)
 	}
 	// A compressed block is of use only when it is whole, so on a slow link blocks are short.

@@ -62,7 +62,7 @@ func (r Route) Latency() (sum time.Duration) {
 func (r Route) Wait(class peering.Class) (longest time.Duration) {
 	for _, h := range r {
 		if class < peering.Control {
-			longest = max(longest, sendTime(h.Queued[class-peering.Bulk], h.Rate))
+			longest = max(longest, sendTime(h.Queued[max(class, peering.Bulk)-peering.Bulk], h.Rate))
 		}
 	}
 	return longest

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -51,17 +52,27 @@ func (d *destination) usable() bool { return len(d.routes) > 0 || d.legacy }
 
 // update works out a destination's routes, if anything has changed since it last did.
 func (r *Router) update(d *destination) {
-	if d.version == r.version {
+	version, _ := r.catchUp()
+	if d.version == version {
 		return
 	}
 	leaving := r.graph.Toward(r.Node, d.name)
-	found := route.Explore(r.Node, d.name, leaving, func(h *route.Hop) bool { return r.hop(h) == up })
-	d.version, d.routes, d.hops, d.gaps, d.undecided = r.version, found.Whole, nil, nil, false
+	consulted := map[[2]string]bool{}
+	found := route.Explore(r.Node, d.name, leaving, func(h *route.Hop) bool {
+		c := r.hop(h)
+		if c != unknown && h.From != r.Node {
+			consulted[[2]string{h.From, h.To}] = true
+		}
+		return c == up
+	})
+	d.version, d.routes, d.hops, d.gaps, d.undecided = version, found.Whole, nil, nil, false
 	for _, each := range slices.Concat(found.Whole, found.Blocked) {
 		for i := range each {
 			r.track(d, each[:i+1])
 		}
 	}
+	// A hop that loses by its report stays watched. By its declared figures it might win again.
+	d.hops = slices.AppendSeq(d.hops, maps.Keys(consulted))
 	var stops []string
 	for _, blocked := range found.Blocked {
 		gap := blocked[len(blocked)-1]
@@ -176,7 +187,7 @@ func (r *Router) Custodian(node string) string {
 func (r *Router) Failed(node string, cause error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if d := r.destinations[node]; d != nil {
+	if d := r.destinations[node]; d != nil && d.down == nil {
 		// The exchanges of a session hear of its end before the Router does.
 		r.stir()
 		if r.update(d); d.usable() {
@@ -196,6 +207,7 @@ func (r *Router) Known(node string) (routes []route.Route, isLegacy bool) {
 	}
 	d := r.destinations[node]
 	if d == nil {
+		r.catchUp()
 		direct := route.Route{{From: r.Node, To: node}}
 		if declared := r.graph.Links(r.Node)[node]; declared != nil && r.ownHop(&direct[0]) == up {
 			return []route.Route{direct}, false
@@ -210,6 +222,7 @@ func (r *Router) Known(node string) (routes []route.Route, isLegacy bool) {
 func (r *Router) Reach(ctx context.Context, node string) (_ []route.Route, isLegacy bool, _ error) {
 	for {
 		r.mu.Lock()
+		_, stirred := r.catchUp()
 		d, giveUpAt, err := r.seek(node)
 		if err != nil {
 			r.mu.Unlock()
@@ -218,7 +231,6 @@ func (r *Router) Reach(ctx context.Context, node string) (_ []route.Route, isLeg
 			defer r.mu.Unlock()
 			return d.routes, d.legacy, nil
 		}
-		stirred := r.stirred
 		r.mu.Unlock()
 		select {
 		case <-stirred:

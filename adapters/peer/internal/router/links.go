@@ -114,6 +114,7 @@ func (r *Router) warnOfAbsent(neighbours map[string][]route.Link) (pending bool)
 func (r *Router) Links() []peering.LinkStatus {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.catchUp()
 	var all []peering.LinkStatus
 	for peer, declared := range r.graph.Links(r.Node) {
 		for _, each := range declared {
@@ -178,7 +179,7 @@ func (r *Router) LegacyAddress(node string) (string, bool) {
 	defer r.mu.Unlock()
 	host, listed := r.graph.Host(node)
 	for _, l := range r.links[node] {
-		if l.Status().Legacy && listed {
+		if l.Status().Legacy && l.Plan().Address != "" && listed {
 			return l.Plan().Address, true
 		}
 	}

@@ -35,11 +35,17 @@ type Router struct {
 	tasks sync.WaitGroup
 	woken chan struct{}
 
+	// news has a lock of its own, since sessions must not wait for a search of routes.
+	news struct {
+		sync.Mutex
+		// version rises whenever routes may differ, and stirred is closed then.
+		version int
+		stirred chan struct{}
+		links   []*session.Link
+	}
+
 	mu    sync.Mutex
 	graph *route.Graph
-	// version rises whenever routes may differ, and stirred is closed then.
-	version int
-	stirred chan struct{}
 	// changed is as in peering.Client.
 	changed      chan struct{}
 	destinations map[string]*destination
@@ -55,10 +61,11 @@ type Router struct {
 // New returns a Router, which the caller must close.
 func New(config Config, snapshot *placement.Snapshot) *Router {
 	r := &Router{
-		Config: config, graph: route.NewGraph(snapshot), woken: make(chan struct{}, 1), stirred: make(chan struct{}), changed: make(chan struct{}),
+		Config: config, graph: route.NewGraph(snapshot), woken: make(chan struct{}, 1), changed: make(chan struct{}),
 		destinations: map[string]*destination{}, watches: map[[2]string]*watch{}, watchers: map[string]int{},
 		links: map[string][]*session.Link{}, warned: map[string]bool{},
 	}
+	r.news.stirred = make(chan struct{})
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	return r
 }
@@ -93,12 +100,24 @@ func (r *Router) Follow(snapshot *placement.Snapshot) {
 
 // Notice says that a link has changed. It may be nil if it is one that the Router knows.
 func (r *Router) Notice(l *session.Link) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
+	r.news.Lock()
 	if l != nil {
+		r.news.links = append(r.news.links, l)
+	}
+	r.news.Unlock()
+	r.stir()
+}
+
+// catchUp takes in the links that sessions have told of. It returns the version that
+// this is at least, and a channel that is closed at the next.
+func (r *Router) catchUp() (version int, stirred <-chan struct{}) {
+	r.news.Lock()
+	defer r.news.Unlock()
+	for _, l := range r.news.links {
 		r.adopt(l)
 	}
-	r.stir()
+	r.news.links = nil
+	return r.news.version, r.news.stirred
 }
 
 // Changed implements peering.Client.
@@ -121,9 +140,11 @@ func (r *Router) announce() {
 }
 
 func (r *Router) stir() {
-	r.version++
-	close(r.stirred)
-	r.stirred = make(chan struct{})
+	r.news.Lock()
+	defer r.news.Unlock()
+	r.news.version++
+	close(r.news.stirred)
+	r.news.stirred = make(chan struct{})
 	select {
 	case r.woken <- struct{}{}:
 	default:
@@ -154,6 +175,7 @@ func (r *Router) review() time.Duration {
 	const forgetAfter = 10 * time.Minute
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.catchUp()
 	wanted, watched := map[string]bool{}, map[[2]string]bool{}
 	for name, d := range r.destinations {
 		if _, listed := r.graph.Host(name); !listed || d.down == nil && time.Since(d.used) > forgetAfter {

@@ -2,6 +2,8 @@ package router
 
 import (
 	"context"
+	"errors"
+	"slices"
 	"time"
 
 	"databelt.dev/databelt/adapters/peer/internal/exchange"
@@ -27,6 +29,10 @@ type report struct {
 	Pace    float64       `json:"pace,omitempty"`
 	Latency time.Duration `json:"latency,omitempty"`
 	Queued  [3]int64      `json:"queued,omitzero"`
+}
+
+func (r report) isSound() bool {
+	return r.Latency >= 0 && r.Latency <= time.Hour && min(r.Rate, r.Pace, float64(slices.Min(r.Queued[:]))) >= 0
 }
 
 func (r report) differs(other report) bool {
@@ -63,7 +69,7 @@ func (r *Router) watch(hop [2]string, to route.Route) {
 
 func (r *Router) keepWatching(ctx context.Context, next string, w *watch) {
 	var known *report
-	for gap := time.Duration(0); ctx.Err() == nil; {
+	for gap := time.Duration(0); ; {
 		r.mu.Lock()
 		request := exchange.Request{Routes: []route.Route{w.to}, Traffic: peering.Traffic{Class: peering.Control}, Op: string(OpWatch)}
 		r.mu.Unlock()
@@ -71,17 +77,23 @@ func (r *Router) keepWatching(ctx context.Context, next string, w *watch) {
 			request.Message = message
 			return r.Mux.Call(ctx, request)
 		})
-		if known, gap = &answer, min(2*gap+25*time.Millisecond, time.Second); err != nil {
-			known = nil
+		// While the relay is out of reach its hop is unknown. If it gives no sound answer, the hop is down.
+		seen := &answer
+		if known, gap = seen, min(2*gap+25*time.Millisecond, time.Second); errors.Is(err, peering.ErrUnreachable) {
+			known, seen = nil, nil
+		} else if err != nil || !answer.isSound() {
+			known, seen = nil, new(report)
 		} else {
 			gap = 0
 		}
-		r.mu.Lock()
-		// After one failure the hop is unknown. If the relay can be reached and fails again, it is down.
-		if w.report = known; gap > 25*time.Millisecond {
-			w.report = new(report)
+		if ctx.Err() != nil {
+			return
 		}
-		r.stir()
+		r.mu.Lock()
+		if before := w.report; (before == nil) != (seen == nil) || seen != nil && *before != *seen {
+			w.report = seen
+			r.stir()
+		}
 		r.mu.Unlock()
 		select {
 		case <-time.After(gap):
@@ -105,6 +117,7 @@ func (r *Router) AnswerWatch(ctx context.Context, _ string, request watchRequest
 	}
 	s := &search{began: time.Now(), tries: map[*session.Link]int64{}}
 	for ctx.Err() == nil {
+		_, stirred := r.catchUp()
 		h := route.Hop{To: request.To}
 		c := r.ownHop(&h)
 		now := report{Up: c == up, Rate: h.Rate, Pace: h.Pace, Latency: h.Latency}
@@ -116,7 +129,6 @@ func (r *Router) AnswerWatch(ctx context.Context, _ string, request watchRequest
 		if decided && (request.Known == nil || now.differs(*request.Known)) {
 			return now, nil
 		}
-		stirred := r.stirred
 		r.mu.Unlock()
 		select {
 		case <-stirred:

@@ -29,7 +29,7 @@ const (
 	delayUnit                     = 100 * time.Microsecond
 
 	// A record is acknowledged at once if ackAtOnce bytes are owed, and else with the next that leaves, or after ackDelay.
-	ackAtOnce = minFrames
+	ackAtOnce = 1 << 10
 	ackDelay  = 25 * time.Millisecond
 )
 
@@ -175,6 +175,9 @@ func (c *conn) addFrames(record []byte) []byte {
 	// The window may have opened meanwhile.
 	_, lowestNow := s.meter.room(time.Now())
 	s.pending, s.waiting = s.pending || more && (filled || lowestNow < lowest), more
+	if wait := time.Until(s.meter.nextAt); more && !s.pending && wait > 0 {
+		s.wakeAfter(wait)
+	}
 	s.dispatch()
 	return record
 }

@@ -27,6 +27,8 @@ type dialler struct {
 	tried int64
 	// address is where the last attempt went.
 	address string
+	// absent is set while the Manager counts the link as one that keeps dialling.
+	absent bool
 }
 
 // stopDialling ends the attempts under way, and lets the next begin soon.
@@ -63,9 +65,13 @@ func (l *Link) dialIfDue() time.Duration {
 		if l.address = ""; s != nil {
 			s.end(errors.New("its address has changed"))
 		}
-		l.stopDialling()
+		if l.stopDialling(); status.Legacy {
+			l.status.Store(&Status{Tries: status.Tries})
+			l.manager.config.Handler.Changed()
+		}
 		return firstGap
 	}
+	crowd := l.countAbsent(s == nil && !status.Legacy && plan.Keep && plan.Address != "")
 	switch {
 	case plan.Address == "":
 		return 0
@@ -80,7 +86,9 @@ func (l *Link) dialIfDue() time.Duration {
 	case !plan.Keep:
 		return 0
 	case l.dialling > 0:
-		gap = silentGap
+		gap = silentGap * crowd
+	case !status.Legacy:
+		gap *= crowd
 	}
 	if wait := time.Until(l.lastDial.Add(gap)); wait > 0 {
 		return wait
@@ -94,6 +102,18 @@ func (l *Link) dialIfDue() time.Duration {
 		l.manager.tasks.Go(func() { l.settle(ctx, tries, l.dial(ctx, plan.Address, ours, s)) })
 	}
 	return silentGap
+}
+
+// countAbsent returns by how much to stretch the gaps, so that hundreds of absent peers cost no more than a few.
+func (l *Link) countAbsent(absent bool) time.Duration {
+	const few = 16
+	if absent && !l.absent {
+		l.manager.absent.Add(1)
+	} else if l.absent && !absent {
+		l.manager.absent.Add(-1)
+	}
+	l.absent = absent
+	return time.Duration(1 + l.manager.absent.Load()/few)
 }
 
 // dial opens a connection, for the session s if the link has one.
@@ -140,7 +160,10 @@ func (l *Link) settle(ctx context.Context, tries int64, err error) {
 	after := before
 	after.Legacy, after.Err, after.Tries = errors.Is(err, errLegacy), err, max(before.Tries, tries)
 	if l.gap = min(max(2*l.gap, firstGap), longestGap); after.Legacy {
-		l.gap = restGap
+		if l.gap = restGap; l.hadSession {
+			l.manager.config.Log.Warn("a peer now answers as the first release, whose traffic is not encrypted without TLS", "peer", l.Peer)
+		}
+		l.hadSession = false
 	}
 	if after.Legacy != before.Legacy || before.Since.IsZero() {
 		after.Since = time.Now()

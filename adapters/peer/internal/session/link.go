@@ -53,6 +53,8 @@ type Link struct {
 	mu    sync.Mutex
 	ours  generation
 	meter meter
+	// hadSession is set until a peer that has had one turns out to run the first release.
+	hadSession bool
 	dialler
 }
 
@@ -129,6 +131,7 @@ func (l *Link) join(c *conn, ours, theirs generation, roundTrip time.Duration) b
 	defer close(c.ready)
 	s.add(c, roundTrip)
 	l.status.Store(&Status{Session: s, Since: time.Now(), Tries: status.Tries})
+	l.hadSession = true
 	l.manager.config.Handler.Opened(s)
 	l.manager.tasks.Go(s.watch)
 	l.stopDialling()
@@ -140,9 +143,12 @@ func (l *Link) retire(s *Session) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.Status().Session == s {
+		brief := time.Since(l.Status().Since) < tick
 		l.ours.Count++
 		l.setDown(s)
-		l.stopDialling()
+		if l.stopDialling(); brief {
+			l.gap = longestGap
+		}
 		l.wake()
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -35,6 +36,8 @@ type Manager struct {
 	tasks  sync.WaitGroup
 	// run differs at each start of the node.
 	run uint64
+	// absent counts the links that keep dialling.
+	absent atomic.Int64
 
 	mu    sync.Mutex
 	links map[linkName]*Link

@@ -11,13 +11,13 @@ import (
 
 const (
 	// The frames of one record take about 2 ms of a link, so that a higher class never
-	// waits long. On slow links they take more, to keep the overhead low.
-	minFrames, usualFrames, maxFrames = 1 << 10, 4 << 10, 62 << 10
+	// waits long. On slow links they take more, and fill whole packets, to keep the overhead low.
+	packet, perRecord = 1448, 64
+	maxFrames         = 62 << 10
 
-	// The window is what the link carries in two round trips and slack. Less would leave
-	// it idle after each lost packet. More would queue where no class can overtake.
-	slack                     = 30 * time.Millisecond
-	firstWindow, mostInFlight = 32 << 10, 64 << 20
+	firstWindow, leastWindow, mostInFlight = 32 << 10, 4 * packet, 64 << 20
+	// slack is how long a queue may be on a link with no distance.
+	slack = 25 * time.Millisecond
 
 	shortestRound = 25 * time.Millisecond
 	mostWanted    = 24
@@ -51,24 +51,27 @@ type flight struct {
 	afterGap bool
 }
 
-// meter measures a link from the acknowledgements, and bounds what is in flight on
-// it. TCP alone would fill every buffer on the way. It reads no clock.
+// meter measures a link from the acknowledgements, and bounds what is in flight on it
+// and how fast that leaves. TCP alone would fill every buffer on the way, and many
+// connections together would make them overflow. It reads no clock.
 type meter struct {
 	declared         float64
 	window, inFlight int
-	dry              bool
+	// nextAt is when the pace allows the next record.
+	nextAt time.Time
+	// empty is set while there is nothing more to send, and dry once that has left the link idle.
+	empty, dry bool
 
 	// least are the shortest round trips of the present period and the last. A period
 	// ends only with a record that went alone, or our own queue would pass for distance.
 	least       [2]time.Duration
 	periodBegan time.Time
 
-	// A round is a round trip or more in which the link was never idle.
+	// A round is a round trip or more in which the link was never idle. rates are those of the latest, newest first.
 	roundBegan time.Time
 	roundBytes int
-	rates      [10]float64
-	rounds     int
-	// The steady rounds are those in which the rate had stopped rising. Older ones fade.
+	rates      [3]float64
+	// The steady rounds are those since the rate stopped rising. Older ones fade.
 	steadyBytes, steadySeconds float64
 	steadyRounds               int
 }
@@ -84,17 +87,32 @@ func (m *meter) begin(declared float64, roundTrip time.Duration, now time.Time) 
 
 func (m *meter) roundTrip() time.Duration { return min(m.least[0], m.least[1]) }
 
-func (m *meter) peak() float64 { return slices.Max(m.rates[:]) }
-
-func (m *meter) span() float64 { return (2*m.roundTrip() + slack).Seconds() }
+// span is how much of the link's time the window covers. Less would leave the link idle after
+// each lost packet. More would queue where no class can overtake.
+func (m *meter) span() float64 {
+	roundTrip := m.roundTrip()
+	return (roundTrip*27/20 + min(roundTrip, 40*time.Millisecond) + slack).Seconds()
+}
 
 func (m *meter) windowFor(rate float64) int {
-	return int(min(max(rate*m.span(), 4*minFrames), mostInFlight))
+	return int(min(max(rate*m.span(), leastWindow), mostInFlight))
+}
+
+func (m *meter) pace() float64 { return float64(m.window) / m.span() }
+
+// recent returns the rate of the latest rounds. Their median leaves out the rush that follows a lost packet.
+func (m *meter) recent() float64 {
+	if m.steadyRounds == 0 {
+		// The rate is still rising, and needs room to go on.
+		return 1.5 * m.rates[0]
+	}
+	a, b, c := m.rates[0], m.rates[1], m.rates[2]
+	return max(min(a, b), min(max(a, b), c))
 }
 
 func (m *meter) figures() Figures {
-	f := Figures{Pace: float64(m.window) / m.span(), RoundTrip: m.roundTrip()}
-	if m.steadyRounds >= 2 && m.steadySeconds >= 0.15 {
+	f := Figures{Pace: m.pace(), RoundTrip: m.roundTrip()}
+	if m.steadyRounds >= 2 && m.steadySeconds >= 0.1 {
 		f.Measured = m.steadyBytes / m.steadySeconds
 	}
 	f.Rate = cmp.Or(f.Measured, m.declared)
@@ -102,16 +120,16 @@ func (m *meter) figures() Figures {
 }
 
 // shallow is how much can be in flight with no queue.
-func (m *meter) shallow() int { return int(m.peak() * m.roundTrip().Seconds() / 2) }
+func (m *meter) shallow() int { return int(m.recent() * m.roundTrip().Seconds() / 2) }
 
 // room returns how many bytes of frames the next record takes, and their lowest class.
 func (m *meter) room(now time.Time) (size int, lowest peering.Class) {
-	pace := float64(m.window) / m.span()
-	size = int(min(max(pace/500, min(max(pace/50, minFrames), usualFrames)), maxFrames))
+	packets := int(max(m.pace()/500, min(m.pace()/50, 3*packet))) / packet
+	size = min(max(packets, 1)*packet-perRecord, maxFrames)
 	// A link that is always full lets its queue run out now and then, to see whether its distance has changed.
-	remeasure := now.Sub(m.periodBegan) > max(10*time.Second, 40*m.roundTrip()) && m.inFlight > m.shallow() && m.rounds > 0
+	remeasure := now.Sub(m.periodBegan) > max(10*time.Second, 40*m.roundTrip()) && m.inFlight > m.shallow() && m.rates[0] > 0
 	switch {
-	case m.inFlight < m.window && (!remeasure || m.dry):
+	case m.inFlight < m.window && !now.Before(m.nextAt) && (!remeasure || m.dry):
 		return size, peering.Bulk
 	case m.inFlight < 2*m.window:
 		return size, peering.Control
@@ -124,7 +142,14 @@ func (m *meter) sent(size int, now time.Time) flight {
 	if f.alone && now.Sub(m.periodBegan) > 2*time.Second+2*m.roundTrip() {
 		m.least, m.periodBegan = [2]time.Duration{math.MaxInt64, m.leastOfPeriod()}, now
 	}
-	m.inFlight, m.dry = m.inFlight+size, false
+	m.inFlight, m.empty, m.dry = m.inFlight+size, false, false
+	// A short link holds too little to overflow a buffer. The burst makes up for a timer that is late.
+	if burst := max(10*time.Millisecond, m.roundTrip()/16); m.roundTrip() >= 2*burst {
+		if earliest := now.Add(-burst); m.nextAt.Before(earliest) {
+			m.nextAt = earliest
+		}
+		m.nextAt = m.nextAt.Add(time.Duration(float64(size) / (1.25 * max(m.pace(), firstWindow)) * float64(time.Second)))
+	}
 	return f
 }
 
@@ -136,7 +161,9 @@ func (m *meter) leastOfPeriod() time.Duration {
 }
 
 // ranDry notes that there is nothing more to send.
-func (m *meter) ranDry() { m.dry = m.dry || m.inFlight < m.window/2 }
+func (m *meter) ranDry() {
+	m.empty, m.dry = true, m.dry || m.inFlight < m.window*2/3
+}
 
 // acked takes in some records of one connection, the last of which the peer held for a while.
 func (m *meter) acked(flights []flight, held time.Duration, now time.Time) {
@@ -144,40 +171,42 @@ func (m *meter) acked(flights []flight, held time.Duration, now time.Time) {
 	for _, f := range flights {
 		size += f.size
 	}
-	m.inFlight -= size
+	if m.inFlight -= size; m.empty {
+		m.ranDry()
+	}
 	took := max(now.Sub(last.at)-held, 0)
 	m.least[0] = min(m.least[0], took)
 
-	if m.roundBytes += size; slices.ContainsFunc(flights, func(f flight) bool { return f.afterGap }) {
+	if m.roundBytes += size; m.dry || slices.ContainsFunc(flights, func(f flight) bool { return f.afterGap }) {
 		m.roundBegan, m.roundBytes = now, 0
 	} else if elapsed := now.Sub(m.roundBegan); elapsed >= max(m.roundTrip(), shortestRound) && m.roundBytes > size {
 		m.endRound(float64(m.roundBytes), elapsed.Seconds())
 		m.roundBegan, m.roundBytes = now, 0
 	}
 
-	base := m.roundTrip()
+	base, least := m.roundTrip(), m.windowFor(m.recent())
 	switch queued := took - base; {
-	case queued > 3*base+200*time.Millisecond && m.rounds > 0:
-		m.window = 0
-	case queued > base/4+5*time.Millisecond:
-		m.window -= size / 2
-	case last.pressing:
+	case queued > 4*base+200*time.Millisecond && m.rates[0] > 0:
+		m.window = least
+	case queued <= base/16+5*time.Millisecond && last.pressing:
 		m.window = min(m.window+2*size, mostInFlight)
+	case queued > base/4+5*time.Millisecond && (m.steadyRounds > 0 || m.declared == 0):
+		// Until the rate has stopped rising, what looks like a queue on a declared link is TCP's slow start.
+		m.window -= size / 2
 	}
-	m.window = max(m.window, m.windowFor(m.peak()))
+	m.window = max(m.window, least)
 }
 
 func (m *meter) endRound(bytes, seconds float64) {
-	const fade = 0.9
+	const fade = 0.85
 	rate := bytes / seconds
-	if rate <= 1.25*m.peak() {
-		m.steadyBytes, m.steadySeconds, m.steadyRounds = m.steadyBytes*fade+bytes, m.steadySeconds*fade+seconds, m.steadyRounds+1
-	} else if rate*m.steadySeconds > 1.75*m.steadyBytes {
-		// What passed for the link's rate was a pause in TCP's slow start.
+	if m.steadyRounds > 0 && min(rate, m.rates[0])*m.steadySeconds > 1.5*m.steadyBytes {
+		// The link has become faster, or what passed for its rate was a pause in slow start.
 		m.steadyBytes, m.steadySeconds, m.steadyRounds = 0, 0, 0
+	} else if m.steadyRounds > 0 || rate <= 1.2*m.rates[0] {
+		m.steadyBytes, m.steadySeconds, m.steadyRounds = m.steadyBytes*fade+bytes, m.steadySeconds*fade+seconds, m.steadyRounds+1
 	}
-	m.rates[m.rounds%len(m.rates)] = rate
-	m.rounds++
+	m.rates = [3]float64{rate, m.rates[0], m.rates[1]}
 }
 
 // connsWanted returns how many connections it takes to fill the link.
@@ -186,7 +215,7 @@ func (m *meter) connsWanted(control congestionControl) int {
 	if roundTrip < 5*time.Millisecond {
 		return 1
 	}
-	holds := int(min(cmp.Or(m.figures().Rate, 2*m.peak())*roundTrip.Seconds(), mostInFlight))
+	holds := int(min(cmp.Or(m.figures().Rate, 2*m.recent())*roundTrip.Seconds(), mostInFlight))
 	// The kernel's buffers bound one connection to about 2 MiB. And each one more shortens slow start, which is counted in round trips.
 	wanted := max(holds/(2<<20)+1, min(holds/(128<<10), int(roundTrip/(20*time.Millisecond))))
 	if control == lossBased {

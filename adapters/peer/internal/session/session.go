@@ -12,6 +12,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -72,6 +73,7 @@ type Session struct {
 	pending, waiting bool
 	// filling is set while a connection is asking the Handler.
 	filling bool
+	pacer   *time.Timer
 	mute    int
 	// wantedThere is how many connections the other side would like.
 	wantedThere int
@@ -85,6 +87,16 @@ func (s *Session) Wake() {
 	defer s.mu.Unlock()
 	s.pending = true
 	s.dispatch()
+}
+
+// wakeAfter needs the lock.
+func (s *Session) wakeAfter(wait time.Duration) {
+	// Waking for each record would cost more than the short bursts that this makes.
+	if wait = max(wait, 2*time.Millisecond); s.pacer == nil {
+		s.pacer = time.AfterFunc(wait, s.Wake)
+	} else {
+		s.pacer.Reset(wait)
+	}
 }
 
 // Drop ends the session with a peer that has broken the protocol.
@@ -101,7 +113,7 @@ func (s *Session) Figures() Figures {
 	return s.meter.figures()
 }
 
-// dispatch has the free connection with the least in flight send the next record. It needs the lock.
+// dispatch has the least busy connection send the next record. It needs the lock.
 func (s *Session) dispatch() {
 	if !s.pending || s.filling {
 		return
@@ -112,10 +124,20 @@ func (s *Session) dispatch() {
 	}
 }
 
+// leastBusy returns the free connection with the least in flight. One that is overdue comes last,
+// as the kernel would take more for it, and hold that back behind a lost packet.
 func (s *Session) leastBusy() (best *conn) {
+	if len(s.conns) == 1 && s.conns[0].free {
+		return s.conns[0]
+	}
+	overdue, least := time.Now().Add(-time.Duration(s.meter.span()*float64(time.Second))), math.MaxInt
 	for _, c := range s.conns {
-		if c.free && (best == nil || c.inFlight < best.inFlight) {
-			best = c
+		load := c.inFlight
+		if len(c.flights) > 0 && c.flights[0].at.Before(overdue) {
+			load += 2 * mostInFlight
+		}
+		if c.free && load < least {
+			best, least = c, load
 		}
 	}
 	return best
