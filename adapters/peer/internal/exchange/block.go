@@ -99,10 +99,10 @@ func readBlockHead(in io.ByteReader) (h blockHead, err error) {
 		return h, err
 	}
 	h.kind, h.compressed = blockType(first&^flagCompressed), first&flagCompressed != 0
-	size, err := binary.ReadUvarint(in)
+	size, err := readLength(in)
 	expanded, most := size, uint64(maxBlock)
 	if err == nil && h.compressed {
-		expanded, err = binary.ReadUvarint(in)
+		expanded, err = readLength(in)
 	}
 	if h.kind == blockData {
 		most = maxData
@@ -112,6 +112,16 @@ func readBlockHead(in io.ByteReader) (h blockHead, err error) {
 	}
 	h.size, h.expanded = int(size), int(expanded)
 	return h, err
+}
+
+func readLength(in io.ByteReader) (length uint64, _ error) {
+	for shift := 0; shift < 32; shift += 7 {
+		b, err := in.ReadByte()
+		if length |= uint64(b&0x7f) << shift; err != nil || b < 0x80 {
+			return length, err
+		}
+	}
+	return 0, errBadBlock
 }
 
 // readBody returns a block's body as it is used, in memory from get.

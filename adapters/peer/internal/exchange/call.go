@@ -68,18 +68,17 @@ func (m *Mux) begin(ctx context.Context, r *Request, class peering.Class) (_ *ex
 		(&inflow{exchange: x}).Abandon()
 		x.abort(ctx.Err())
 	})
-	select {
-	case x.remote.calls <- struct{}{}:
-		return x, func(answered bool) {
-			detach()
-			x.close(answered)
-			<-x.remote.calls
-		}, nil
-	case <-x.ctx.Done():
+	weight := int64(1 + len(r.Message)/callSize)
+	if x.remote.calls.Acquire(x.ctx, weight) != nil {
 		detach()
 		x.close(true)
 		return nil, nil, cmp.Or(ctx.Err(), x.explain(context.Cause(x.ctx)))
 	}
+	return x, func(answered bool) {
+		detach()
+		x.close(answered)
+		x.remote.calls.Release(weight)
+	}, nil
 }
 
 // Call is as in peering.Client.

@@ -8,11 +8,14 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"databelt.dev/databelt/internal/peering"
 )
 
-// maxCalls bounds the exchanges that a node has begun with one other. More wait their turn.
-const maxCalls = 2048
+// maxCalls bounds the exchanges that a node has begun with one other. More wait their
+// turn. Each counts once more for each callSize of its message, which the other node keeps.
+const maxCalls, callSize = 4096, 16 << 10
 
 type key struct {
 	// node is the other end, and calling is set if this node began the exchange.
@@ -23,7 +26,7 @@ type key struct {
 
 // remote is what the exchanges with one node share.
 type remote struct {
-	calls chan struct{}
+	calls *semaphore.Weighted
 	// untaken is the bytes that they have sent and it has not yet taken.
 	untaken   int64
 	exchanges int
@@ -54,7 +57,7 @@ type exchange struct {
 
 func (m *Mux) remote(node string) *remote {
 	if m.remotes[node] == nil {
-		m.remotes[node] = &remote{calls: make(chan struct{}, maxCalls)}
+		m.remotes[node] = &remote{calls: semaphore.NewWeighted(maxCalls)}
 	}
 	m.remotes[node].exchanges++
 	return m.remotes[node]

@@ -150,11 +150,12 @@ func (m *Mux) dispatch(from *neighbour, f *frame) error {
 	k := key{node: from.name, id: f.id, calling: !f.fromCaller}
 	if f.route != "" {
 		r, err := m.routeFrom(from, f.route)
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
-		} else if r.next != "" {
+		case r.next != "":
 			return m.relay(from, r, f)
-		} else if f.kind == frameBroken {
+		case f.kind == frameBroken:
 			return m.heedBroken(r, f.offset)
 		}
 		k.node = r.nodes[0]

@@ -15,10 +15,10 @@ import (
 // What one neighbour can make this node keep. An honest one stays far below.
 const (
 	maxHeld   = 128 << 20
-	maxServed = 4 * maxCalls
+	maxServed = 2 * maxCalls
 	maxRoutes = 1 << 15
 	// maxSignals bounds those that wait for a neighbour which asks for them and takes none.
-	maxSignals = 1 << 16
+	maxSignals = 4 * maxRoutes
 	// heldPerFrame stands for the memory that a frame takes beside its data.
 	heldPerFrame = 128
 )

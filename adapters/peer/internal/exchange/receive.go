@@ -39,6 +39,9 @@ func (x *exchange) arrive(from *neighbour, f *frame) error {
 	if f.offset < x.read || i > 0 && x.pieces[i-1].end() > f.offset || i < len(x.pieces) && x.pieces[i].offset < f.offset+int64(len(f.data)) {
 		return errors.New("it sent the same bytes of a stream twice")
 	}
+	if i > 0 && x.pieces[i-1].join(from, f) {
+		return nil
+	}
 	p := from.hold(f.data)
 	p.offset = f.offset
 	if x.pieces = slices.Insert(x.pieces, i, p); i == 0 {
@@ -49,6 +52,18 @@ func (x *exchange) arrive(from *neighbour, f *frame) error {
 		x.mux.serving.Go(x.serve)
 	}
 	return nil
+}
+
+// join appends a frame to a small piece that it follows, so that short writes cost no more than their bytes.
+func (p *piece) join(from *neighbour, f *frame) bool {
+	const small = 1 << 10
+	if p.end() != f.offset || p.from != from || len(p.data)+len(f.data) > small {
+		return false
+	}
+	from.held -= cap(p.data)
+	p.data = append(p.data, f.data...)
+	from.held += cap(p.data)
+	return true
 }
 
 func (p piece) end() int64 { return p.offset + int64(len(p.data)) }

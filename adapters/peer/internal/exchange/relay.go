@@ -55,9 +55,11 @@ func (m *Mux) relay(from *neighbour, r *relayRoute, f *frame) error {
 	// If the next hop breaks, the sender has to be told. The way back of a valid route is valid.
 	_, _ = m.routeFrom(next, r.back)
 	if f.kind != frameData {
-		if next.signal(*f); len(next.queue.signals) > maxSignals {
+		// The other half is for this node's own signals, so that the next one is not blamed.
+		if len(next.queue.signals) >= maxSignals/2 {
 			return errTooMuch
 		}
+		next.signal(*f)
 		return nil
 	}
 	k := relayKey{f.class, f.turn}
@@ -85,6 +87,7 @@ func (m *Mux) breakRoutes(n *neighbour) {
 			next.signal(frame{kind: frameBroken, route: r.text, offset: int64(r.place)})
 			if back := next.routes[r.back]; back != nil {
 				back.drop()
+				delete(next.routes, r.back)
 			}
 		}
 	}

@@ -80,9 +80,8 @@ func (g *Graph) Links(from string) map[string][]Link {
 	links, crossesOthers := map[string][]Link{}, len(g.declared[from]) == 0
 	add := func(to string, r placement.Route) {
 		l := Link{Hop: Hop{From: from, To: to, Rate: r.Bandwidth / 8, Latency: r.Latency}, Address: g.hosts[to].Address}
-		own := ""
 		if len(r.Links) > 0 {
-			own = r.Links[0].FromAddress
+			own := r.Links[0].FromAddress
 			theirs := r.Links[len(r.Links)-1].ToAddress
 			if l.Address = cmp.Or(theirs, l.Address); own+theirs != "" {
 				l.Key = fmt.Sprintf("%.6x", sha256.Sum256([]byte(min(own, theirs)+" "+max(own, theirs))))

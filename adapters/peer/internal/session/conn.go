@@ -78,6 +78,7 @@ func (l listener) Read(p []byte) (int, error) {
 	if n > 0 && l.session != nil {
 		l.quiet.Store(0)
 		l.session.quiet.Store(0)
+		l.session.Link.manager.config.Moved(l.session.Link.Peer, 0, int64(n))
 	}
 	return n, err
 }
@@ -188,14 +189,14 @@ func (c *conn) readRecords() error {
 	config := &s.Link.manager.config
 	for {
 		body, err := c.readRecord()
-		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		switch {
+		case errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF):
 			return errHungUp
-		} else if errors.Is(err, errDamaged) {
+		case errors.Is(err, errDamaged):
 			return violation{err}
-		} else if err != nil {
+		case err != nil:
 			return err
 		}
-		config.Moved(s.Link.Peer, 0, int64(lengthSize+len(body)+tagSize))
 		news, err := c.readHead(body)
 		if err == nil && len(body) > headSize {
 			err = config.Handler.Receive(s, body[headSize:])
