@@ -138,6 +138,10 @@ func (m *meter) room(now time.Time) (size int, lowest peering.Class) {
 }
 
 func (m *meter) sent(size int, now time.Time) flight {
+	if m.dry && m.steadyRounds >= 2 {
+		// What the window gained in the last lull would now leave all at once.
+		m.window = min(m.window, m.windowFor(m.recent()))
+	}
 	f := flight{size: size, at: now, alone: m.inFlight <= m.shallow(), pressing: m.inFlight+size >= m.window/2, afterGap: m.dry}
 	if f.alone && now.Sub(m.periodBegan) > 2*time.Second+2*m.roundTrip() {
 		m.least, m.periodBegan = [2]time.Duration{math.MaxInt64, m.leastOfPeriod()}, now
