@@ -10,6 +10,7 @@ import (
 	"io"
 	"math"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,9 +24,11 @@ import (
 // keeps a damaged length from making the reader wait for a body that never ends.
 // The body is the connections that its sender wants (1), the records with frames
 // that it acknowledges (2), how long it held the last of those (2), and frames.
+// flagLast in the first byte marks the last record on a connection that is no longer needed.
 const (
 	lengthSize, headSize, tagSize = 4, 5, 16
 	maxRecord                     = 64 << 10
+	flagLast                      = 1 << 7
 	delayUnit                     = 100 * time.Microsecond
 
 	// A record is acknowledged at once if ackAtOnce bytes are owed, and else with the next that leaves, or after ackDelay.
@@ -55,8 +58,10 @@ type conn struct {
 	// free is set while the writer waits. With fill it is to ask for frames, and with speak to send a record even if it has none.
 	free, fill, speak bool
 	mute              int
-	flights           []flight
-	inFlight          int
+	// leaving is set when the next record is to be the last. saidLast and heardLast follow.
+	leaving, saidLast, heardLast bool
+	flights                      []flight
+	inFlight                     int
 	// owed counts the records that are yet to be acknowledged, and owedAt is when the last one came.
 	owed, owedBytes int
 	owedAt          time.Time
@@ -112,6 +117,7 @@ func (c *conn) writeRecords() error {
 			return nil
 		}
 		body := record[lengthSize:]
+		last := body[0]&flagLast != 0
 		body, err := c.seal.Encrypt(body[:0], nil, body)
 		if err != nil {
 			return err
@@ -122,8 +128,32 @@ func (c *conn) writeRecords() error {
 		buffer.Put(record)
 		if link.manager.config.Moved(link.Peer, int64(n), 0); err != nil {
 			return err
+		} else if last {
+			c.leave(&c.saidLast)
+			return nil
 		}
 	}
+}
+
+// leave notes the end of one direction. After both, the session goes on without the connection.
+func (c *conn) leave(ended *bool) {
+	s := c.session
+	s.mu.Lock()
+	if *ended, c.leaving = true, true; !c.saidLast || !c.heardLast {
+		c.askToSpeak()
+		s.mu.Unlock()
+		return
+	}
+	// What the other side has not acknowledged it reads all the same, or it ends the session.
+	s.meter.inFlight -= c.inFlight
+	if s.conns = slices.DeleteFunc(slices.Clone(s.conns), func(other *conn) bool { return other == c }); len(s.conns) == 0 {
+		s.conns = []*conn{c}
+		s.end(errHungUp)
+	}
+	s.pending = s.pending || s.waiting
+	s.dispatch()
+	s.mu.Unlock()
+	c.close()
 }
 
 // nextRecord waits until there is something to say. It returns nil once the session has ended.
@@ -147,7 +177,9 @@ func (c *conn) nextRecord() []byte {
 			continue
 		}
 		head, acked := record[lengthSize:], min(c.owed, math.MaxUint16)
-		head[0] = byte(s.wanted())
+		if head[0] = byte(s.wanted()); c.leaving {
+			head[0] |= flagLast
+		}
 		binary.BigEndian.PutUint16(head[1:], uint16(acked))
 		binary.BigEndian.PutUint16(head[3:], uint16(min(time.Since(c.owedAt)/delayUnit, math.MaxUint16)))
 		c.owed, c.owedBytes, c.mute, s.mute = c.owed-acked, 0, 0, 0
@@ -197,6 +229,7 @@ func (c *conn) readRecords() error {
 		case err != nil:
 			return err
 		}
+		last := body[0]&flagLast != 0
 		news, err := c.readHead(body)
 		if err == nil && len(body) > headSize {
 			err = config.Handler.Receive(s, body[headSize:])
@@ -206,6 +239,10 @@ func (c *conn) readRecords() error {
 		}
 		if news {
 			config.Handler.Changed()
+		}
+		if last {
+			c.leave(&c.heardLast)
+			return nil
 		}
 	}
 }
@@ -243,7 +280,7 @@ func (c *conn) readHead(body []byte) (news bool, _ error) {
 	if len(body) > headSize {
 		c.owe(len(body), now)
 	}
-	if wanted := min(int(body[0]), mostWanted); wanted != s.wantedThere {
+	if wanted := min(int(body[0]&^flagLast), mostWanted); wanted != s.wantedThere {
 		s.wantedThere = wanted
 		s.Link.wake()
 	}

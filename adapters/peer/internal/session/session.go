@@ -74,7 +74,9 @@ type Session struct {
 	// filling is set while a connection is asking the Handler.
 	filling bool
 	pacer   *time.Timer
-	mute    int
+	// spare counts the ticks for which it has had more connections than it needs.
+	spare int
+	mute  int
 	// wantedThere is how many connections the other side would like.
 	wantedThere int
 	// told are the figures of the last Handler.Changed.
@@ -156,9 +158,13 @@ func (s *Session) add(c *conn, roundTrip time.Duration) bool {
 	// The first record of the side that dialled shows that its hello was no replay.
 	c.session, c.called.L, c.speak = s, &s.mu, c.dialled
 	s.conns = append(s.conns, c)
-	tasks := &s.Link.manager.tasks
-	tasks.Go(func() { s.end(c.writeRecords()) })
-	tasks.Go(func() { s.end(c.readRecords()) })
+	heed := func(err error) {
+		if err != nil {
+			s.end(err)
+		}
+	}
+	s.Link.manager.tasks.Go(func() { heed(c.writeRecords()) })
+	s.Link.manager.tasks.Go(func() { heed(c.readRecords()) })
 	return true
 }
 
@@ -172,6 +178,23 @@ func (s *Session) missing() int {
 		return 0
 	}
 	return max(s.wanted(), s.wantedThere) - len(s.conns)
+}
+
+// dropSpare closes the connections that a passing delay had this side open. It keeps one
+// of its own, as the other side may be closing its own too.
+func (s *Session) dropSpare() {
+	const patientTicks = 30
+	spare := len(s.conns) - max(s.wanted(), s.wantedThere)
+	if s.spare++; spare <= 0 {
+		s.spare = 0
+	} else if s.spare < patientTicks {
+		return
+	}
+	own := slices.DeleteFunc(slices.Clone(s.conns), func(c *conn) bool { return !c.dialled || c.leaving })
+	for i := 1; i < len(own) && i <= spare; i++ {
+		own[i].leaving, s.spare = true, 0
+		own[i].askToSpeak()
+	}
 }
 
 func (s *Session) wanted() int { return s.meter.connsWanted(s.conns[0].control) }
@@ -220,6 +243,7 @@ func (s *Session) onTick() {
 	if s.mute++; s.mute >= beatTicks {
 		cmp.Or(s.leastBusy(), s.conns[0]).askToSpeak()
 	}
+	s.dropSpare()
 	s.meter.declared = s.Link.plan.Load().Rate
 	s.mu.Unlock()
 	if quiet >= doubtTicks || s.missing() > 0 {
