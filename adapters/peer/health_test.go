@@ -70,10 +70,13 @@ func TestABlackHoleIsNoticedOnBothEnds(t *testing.T) {
 		if time.Sleep(time.Second); len(ended) != 3 || time.Since(began) > 17*time.Second {
 			w.Errorf("%d ended on the server after %v", len(ended), time.Since(began))
 		}
-		w.answer = nil
+		if w.wantUnreachable("afterwards", a.call("b")); a.Up("b") {
+			w.Error("b is up")
+		}
 		w.setLinks(memnet.Condition{Delay: latency})
-		time.Sleep(3 * time.Second)
-		w.must(a.call("b"))
+		if time.Sleep(3 * time.Second); !a.Up("b") {
+			w.Error("b is still down after the link has come back")
+		}
 	})
 }
 

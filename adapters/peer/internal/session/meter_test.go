@@ -34,6 +34,10 @@ func (b *bottleneck) run(span time.Duration) (used float64, queued time.Duration
 			b.flights, b.due = append(b.flights, b.sent(size, b.now)), append(b.due, b.free.Add(b.distance))
 			continue
 		}
+		if b.nextAt.After(b.now) && (len(b.due) == 0 || b.nextAt.Before(b.due[0])) {
+			b.now = b.nextAt
+			continue
+		}
 		b.now = b.now.Add(max(b.due[0].Sub(b.now), 0))
 		b.acked(b.flights[:1], 0, b.now)
 		used += float64(b.flights[0].size) / b.rate / span.Seconds()
