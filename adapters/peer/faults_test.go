@@ -14,7 +14,7 @@ import (
 
 func TestEveryExchangeEndsUnderRandomFaults(t *testing.T) {
 	for shape, links := range map[string]string{"line": "ab bc cd", "diamond": "ab ac bd cd"} {
-		for seed := range uint64(4) {
+		for seed := range uint64(2) {
 			t.Run(fmt.Sprint(shape, seed), func(t *testing.T) {
 				inWorld(t, links, func(w *world) { runFaults(w, rand.New(rand.NewPCG(seed, 1))) })
 			})

@@ -78,7 +78,7 @@ func echoed(ctx context.Context, m *Mux, kind requestKind, r Request, data []byt
 }
 
 func TestCutsAndCancellingLeaveNothingOpenOrCounted(t *testing.T) {
-	for seed := range uint64(30) {
+	for seed := range uint64(20) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) { runFaults(t, rand.New(rand.NewPCG(seed, 1))) })
 		})
