@@ -203,7 +203,10 @@ func (c *conn) addFrames(record []byte) []byte {
 		c.flights, c.inFlight = append(c.flights, f), c.inFlight+f.size
 	}
 	if !more {
-		s.meter.ranDry()
+		// A link that is too slow or too short to need several connections has no use for the extra bytes.
+		if s.meter.ranDry(); filled && len(s.conns) > 2 {
+			s.nudgeSoon()
+		}
 	}
 	// The window may have opened meanwhile.
 	_, lowestNow := s.meter.room(time.Now())

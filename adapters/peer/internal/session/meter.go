@@ -19,7 +19,7 @@ const (
 	// slack is how long a queue may be on a link with no distance.
 	slack = 25 * time.Millisecond
 
-	shortestRound = 25 * time.Millisecond
+	shortestRound = 100 * time.Millisecond
 	mostWanted    = 24
 )
 
@@ -67,6 +67,11 @@ type meter struct {
 	least       [2]time.Duration
 	periodBegan time.Time
 
+	// lately are the shortest round trips of the present moment and the last. They show the
+	// link's queue, where a single record may have waited for a lost packet.
+	lately      [2]time.Duration
+	momentBegan time.Time
+
 	// A round is a round trip or more in which the link was never idle. rates are those of the latest, newest first.
 	roundBegan time.Time
 	roundBytes int
@@ -87,11 +92,11 @@ func (m *meter) begin(declared float64, roundTrip time.Duration, now time.Time) 
 
 func (m *meter) roundTrip() time.Duration { return min(m.least[0], m.least[1]) }
 
-// span is how much of the link's time the window covers. Less would leave the link idle after
-// each lost packet. More would queue where no class can overtake.
+// span is how much of the link's time the window covers. Less would leave the link idle at each
+// hitch. More would queue where no class can overtake, and overflow a router's buffer.
 func (m *meter) span() float64 {
 	roundTrip := m.roundTrip()
-	return (roundTrip*27/20 + min(roundTrip, 40*time.Millisecond) + slack).Seconds()
+	return (roundTrip + max(roundTrip*7/20+8*time.Millisecond, slack)).Seconds()
 }
 
 func (m *meter) windowFor(rate float64) int {
@@ -138,10 +143,6 @@ func (m *meter) room(now time.Time) (size int, lowest peering.Class) {
 }
 
 func (m *meter) sent(size int, now time.Time) flight {
-	if m.dry && m.steadyRounds >= 2 {
-		// What the window gained in the last lull would now leave all at once.
-		m.window = min(m.window, m.windowFor(m.recent()))
-	}
 	f := flight{size: size, at: now, alone: m.inFlight <= m.shallow(), pressing: m.inFlight+size >= m.window/2, afterGap: m.dry}
 	if f.alone && now.Sub(m.periodBegan) > 2*time.Second+2*m.roundTrip() {
 		m.least, m.periodBegan = [2]time.Duration{math.MaxInt64, m.leastOfPeriod()}, now
@@ -152,7 +153,12 @@ func (m *meter) sent(size int, now time.Time) flight {
 		if earliest := now.Add(-burst); m.nextAt.Before(earliest) {
 			m.nextAt = earliest
 		}
-		m.nextAt = m.nextAt.Add(time.Duration(float64(size) / (1.25 * max(m.pace(), firstWindow)) * float64(time.Second)))
+		rate := m.pace()
+		if measured := m.figures().Measured; measured > 0 {
+			// The window may have grown to cover lost packets. That is no reason to send faster.
+			rate = min(rate, max(measured, m.recent()))
+		}
+		m.nextAt = m.nextAt.Add(time.Duration(float64(size) / (1.25 * max(rate, firstWindow)) * float64(time.Second)))
 	}
 	return f
 }
@@ -189,10 +195,16 @@ func (m *meter) acked(flights []flight, held time.Duration, now time.Time) {
 	}
 
 	base, least := m.roundTrip(), m.windowFor(m.recent())
-	switch queued := took - base; {
+	if age := now.Sub(m.momentBegan); age > base {
+		m.lately, m.momentBegan = [2]time.Duration{took, took}, now
+	} else if age > base/2 {
+		m.lately, m.momentBegan = [2]time.Duration{took, m.lately[0]}, now
+	}
+	m.lately[0] = min(m.lately[0], took)
+	switch queued := min(m.lately[0], m.lately[1]) - base; {
 	case queued > 4*base+200*time.Millisecond && m.rates[0] > 0:
 		m.window = least
-	case queued <= base/16+5*time.Millisecond && last.pressing:
+	case took-base <= base/16+5*time.Millisecond && last.pressing:
 		m.window = min(m.window+2*size, mostInFlight)
 	case queued > base/4+5*time.Millisecond && (m.steadyRounds > 0 || m.declared == 0):
 		// Until the rate has stopped rising, what looks like a queue on a declared link is TCP's slow start.
@@ -220,8 +232,9 @@ func (m *meter) connsWanted(control congestionControl) int {
 		return 1
 	}
 	holds := int(min(cmp.Or(m.figures().Rate, 2*m.recent())*roundTrip.Seconds(), mostInFlight))
-	// The kernel's buffers bound one connection to about 2 MiB. And each one more shortens slow start, which is counted in round trips.
-	wanted := max(holds/(2<<20)+1, min(holds/(128<<10), int(roundTrip/(20*time.Millisecond))))
+	// The kernel's buffers bound one connection to about 2 MiB. And each one more shortens slow start, which is counted in round trips,
+	// and leaves less waiting behind a lost packet.
+	wanted := max(holds/(2<<20)+1, min(holds/(48<<10), int(roundTrip/(12*time.Millisecond))))
 	if control == lossBased {
 		// One such connection keeps about 16 KiB in flight when 1% of packets are lost.
 		wanted = holds / (12 << 10)

@@ -72,8 +72,8 @@ type Session struct {
 	// pending is set when the Handler may have frames to give, and waiting when it has some that the window holds back.
 	pending, waiting bool
 	// filling is set while a connection is asking the Handler.
-	filling bool
-	pacer   *time.Timer
+	filling       bool
+	pacer, nudger *time.Timer
 	// spare counts the ticks for which it has had more connections than it needs.
 	spare int
 	mute  int
@@ -99,6 +99,25 @@ func (s *Session) wakeAfter(wait time.Duration) {
 	} else {
 		s.pacer.Reset(wait)
 	}
+}
+
+// nudgeSoon follows the last records with empty ones. TCP finds a lost packet at once if
+// a later one arrives, and else only after a time-out. It needs the lock.
+func (s *Session) nudgeSoon() {
+	wait := s.meter.roundTrip() / 8
+	if s.nudger != nil {
+		s.nudger.Reset(wait)
+		return
+	}
+	s.nudger = time.AfterFunc(wait, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		for _, c := range s.conns {
+			if len(c.flights) > 0 && s.meter.empty {
+				c.askToSpeak()
+			}
+		}
+	})
 }
 
 // Drop ends the session with a peer that has broken the protocol.
