@@ -20,7 +20,7 @@ type condition struct {
 	rate int
 }
 
-// proxy is the way by which other nodes reach one node, on real sockets.
+// proxy is the way by which other nodes dial one node, on real sockets. The sessions that the node opens itself do not pass it.
 type proxy struct {
 	t      *testing.T
 	target string

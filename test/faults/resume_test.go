@@ -65,7 +65,8 @@ func TestATransferResumesFromRealStoresAfterEachEndIsKilled(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store rig.StoreKind) {
 		l := newLedger(t, each(size))
 		c := rig.Start(t, rig.Options{
-			Store: store, Nodes: []string{"a", "b"}, Stopped: true,
+			// As b cannot dial a, their session can only pass the proxy.
+			Store: store, Nodes: []string{"a dialOut: true", "b"}, Stopped: true,
 			Manifests: rig.Broker("grace: 0s") + rig.Trigger("far", "", rig.Subscribe(t, l.sink).URL, "node: b", "delivery: {retry: 0}"),
 		})
 		a, b := c.Node("a"), c.Node("b")

@@ -19,7 +19,7 @@ func TestReplicasFollowReadings(t *testing.T) {
 		sink := rig.Subscribe(t, nil)
 		c := start(t, rig.Options{
 			Nodes: []string{"edge", "near type: satellite, capacity: {power: 100W}", "far type: satellite"},
-			Links: []string{link("edge", "near", "80Mbps", ""), link("near", "far", "80Mbps", "")},
+			Links: []string{link("edge", "near", "80Mbps", ""), link("near", "far", "80Mbps", ""), "from: edge, to: far, latency: 200ms, bandwidth: 80Mbps"},
 			Manifests: rig.Broker() + rig.Trigger("detect", "", sink.URL, "power: 30W",
 				fmt.Sprintf("replicas: far=%s/far,near=%[1]s/near", sink.URL)),
 			Stopped: true,

@@ -142,6 +142,8 @@ func TestHalfATransferInReleasedStoresResumes(t *testing.T) {
 		a, b := c.Node("a"), c.Node("b")
 		link := behindRelay(t, c, b)
 		link.allow(cutAt)
+		// This one lets nothing pass, so that b opens no session which would go round the other.
+		behindRelay(t, c, a)
 		b.Start()
 		a.Start()
 		a.Send("e", payload, "id=half")

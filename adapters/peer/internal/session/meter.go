@@ -124,12 +124,21 @@ func (m *meter) figures() Figures {
 	return f
 }
 
-// shallow is how much can be in flight with no queue.
-func (m *meter) shallow() int { return int(m.recent() * m.roundTrip().Seconds() / 2) }
+// rate is how fast to send. A window that has grown to cover lost packets is no reason to send faster.
+func (m *meter) rate() float64 {
+	if measured := m.figures().Measured; measured > 0 {
+		return min(m.pace(), max(measured, m.recent()))
+	}
+	return m.pace()
+}
+
+// shallow is how much can be in flight without making the next record queue.
+func (m *meter) shallow() int { return max(int(m.recent()*m.roundTrip().Seconds()/2)-packet, 0) }
 
 // room returns how many bytes of frames the next record takes, and their lowest class.
 func (m *meter) room(now time.Time) (size int, lowest peering.Class) {
-	packets := int(max(m.pace()/500, min(m.pace()/50, 3*packet))) / packet
+	rate := m.rate()
+	packets := int(max(rate/500, min(rate/25, 3*packet))) / packet
 	size = min(max(packets, 1)*packet-perRecord, maxFrames)
 	// A link that is always full lets its queue run out now and then, to see whether its distance has changed.
 	remeasure := now.Sub(m.periodBegan) > max(10*time.Second, 40*m.roundTrip()) && m.inFlight > m.shallow() && m.rates[0] > 0
@@ -153,12 +162,7 @@ func (m *meter) sent(size int, now time.Time) flight {
 		if earliest := now.Add(-burst); m.nextAt.Before(earliest) {
 			m.nextAt = earliest
 		}
-		rate := m.pace()
-		if measured := m.figures().Measured; measured > 0 {
-			// The window may have grown to cover lost packets. That is no reason to send faster.
-			rate = min(rate, max(measured, m.recent()))
-		}
-		m.nextAt = m.nextAt.Add(time.Duration(float64(size) / (1.25 * max(rate, firstWindow)) * float64(time.Second)))
+		m.nextAt = m.nextAt.Add(time.Duration(float64(size) / (1.25 * max(m.rate(), firstWindow)) * float64(time.Second)))
 	}
 	return f
 }
