@@ -44,7 +44,7 @@ func caller(tb testing.TB, url string, bandwidth float64, authority *certstest.A
 	if bandwidth > 0 {
 		snapshot, err := placement.Identify(placement.Topology{
 			Nodes: []placement.Node{{Name: "a"}, {Name: "b"}},
-			Links: []placement.Link{{From: "a", To: "b", Latency: benchLatency, Bandwidth: bandwidth}},
+			Links: []placement.Link{{From: "a", To: "b", Latency: 5 * time.Millisecond, Bandwidth: bandwidth}},
 		}, time.Now())
 		if err != nil {
 			tb.Fatal(err)
