@@ -48,10 +48,10 @@ func (t *Transport) way(node string, routes []route.Route) peering.Way {
 	if len(routes) == 0 {
 		// A node of the first release is never relayed to. Until it is measured, its link counts as fast.
 		m := t.legacy.Measured()[node]
-		return peering.Way{Nodes: []string{t.config.Node, node}, Legacy: true, Rate: m.Bandwidth / 8, Pace: cmp.Or(m.Bandwidth/8, 100e6), RoundTrip: 2 * m.Latency}
+		return peering.Way{Legacy: true, Rate: m.Bandwidth / 8, Pace: cmp.Or(m.Bandwidth/8, 100e6), RoundTrip: 2 * m.Latency}
 	}
 	routes = route.Choose(routes, peering.Control, route.Large)
-	way := peering.Way{Nodes: routes[0].Nodes(), RoundTrip: 2 * routes[0].Latency()}
+	way := peering.Way{RoundTrip: 2 * routes[0].Latency()}
 	for _, r := range routes {
 		way.Rate, way.Pace = way.Rate+r.Rate(), way.Pace+r.Pace()
 	}

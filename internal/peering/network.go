@@ -21,8 +21,6 @@ type Traffic struct {
 
 // Way is how a node is reached now. Rates are in bytes a second.
 type Way struct {
-	// Nodes are those of the best route for a large payload, from this node to the other.
-	Nodes []string
 	// Legacy is set for a node of the first release.
 	Legacy bool
 	// Rate is the measured or declared rate of all routes together, or 0 if it is unknown.

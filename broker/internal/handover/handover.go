@@ -156,15 +156,11 @@ func (p *departure) send(ctx context.Context) error {
 		// The delivery follows the last byte at once, which saves a round trip.
 		push := transfer.PushOf(p.route, d, p.next)
 		push.Slot = p.slot
-		inFlight, err := p.Transfers.Send(ctx, *d.State, p.next, push)
-		if inFlight {
-			if missing, err := p.offer(ctx, true); len(missing) == 0 {
-				return err
-			}
-		} else if err != nil && !peering.HasCode(err, peering.CodeFull) {
-			return err
-		} else if err != nil {
+		if inFlight, err := p.Transfers.Send(ctx, *d.State, p.next, push); !inFlight {
 			return p.conclude(ctx, err)
+		}
+		if missing, err := p.offer(ctx, true); len(missing) == 0 {
+			return err
 		}
 	}
 	return p.conclude(ctx, p.carry(ctx))

@@ -57,7 +57,7 @@ func (p peers) Wait(string, peering.Class) time.Duration { return 0 }
 func (p peers) Custodian(string) string                  { return "" }
 
 func (p peers) Known(node string) (peering.Way, bool) {
-	return peering.Way{Nodes: []string{p.self, node}, Pace: 1e9}, p.Up(node)
+	return peering.Way{Pace: 1e9}, p.Up(node)
 }
 
 func (p peers) Reach(_ context.Context, node string) (peering.Way, error) {

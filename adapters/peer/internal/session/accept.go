@@ -21,6 +21,9 @@ func (m *Manager) ServeHTTP(response http.ResponseWriter, request *http.Request)
 		refuse(response, http.StatusMisdirectedRequest, "this request is for another node")
 	case request.Header.Get("Upgrade") != protocol || request.ProtoMajor != 1:
 		refuse(response, http.StatusUpgradeRequired, "upgrade from HTTP/1.1 to "+protocol)
+	case !m.hasRoomFor(hello):
+		m.warnOnce("refused a peer that would be one link too many", "peer", hello.From)
+		refuse(response, http.StatusServiceUnavailable, "this node has too many links")
 	case !m.enter():
 		refuse(response, http.StatusServiceUnavailable, "this node is shutting down")
 	default:
@@ -37,6 +40,14 @@ func (m *Manager) readHello(header http.Header) (handshake, greeting, bool) {
 		}
 	}
 	return handshake{}, greeting{}, false
+}
+
+// hasRoomFor bounds the links that peers can name, since each stays for good.
+func (m *Manager) hasRoomFor(hello greeting) bool {
+	const maxLinks = 10_000
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return len(m.links) < maxLinks || m.links[linkName{hello.From, hello.Link}] != nil
 }
 
 func refuse(response http.ResponseWriter, status int, reason string) {
