@@ -40,7 +40,7 @@ var planted = []struct {
 		caught: `leak: node \S+ still has \d+ rows in holds`,
 	},
 	{
-		name: "the source frees its copy at the hand-over", file: "broker/internal/payload/remote.go",
+		name: "the source frees its copy at the hand-over", file: "broker/internal/payload/needed.go",
 		old: "answers[i], err = r.Ledger.Has(ctx, record.Holds, record.HoldKey(q.State, q.Hold))", new: "",
 		caught: `the state is gone for \S+, and no lost store explains it`,
 	},

@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -201,6 +202,8 @@ func (m *Manager) push(ctx context.Context, t *transfer, peer string, ref record
 	})
 	if err == nil && theirs.Digest == "" {
 		err = errOutOfStep
+	} else if err != nil {
+		err = cmp.Or(context.Cause(ctx), err)
 	}
 	m.Report.Bytes(activity.Transferred, ref, peer, sent.Count, started, err)
 	return err

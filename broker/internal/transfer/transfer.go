@@ -2,6 +2,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -91,8 +92,8 @@ func (m *Manager) share(k key, deadline time.Time, run func(context.Context, *tr
 	}
 	if m.Background.Go(func() {
 		err := run(ctx, t)
-		if err != nil && errors.Is(context.Cause(ctx), ErrOverdue) {
-			err = ErrOverdue
+		if err != nil {
+			err = cmp.Or(context.Cause(ctx), err)
 		}
 		cancel(nil)
 		unpin()
