@@ -54,8 +54,8 @@ func StatusOf(err error) int {
 	switch {
 	case errors.As(err, &refused):
 		return refused.Status
-	case errors.Is(err, space.ErrTooSlow):
-		// It comes as a BodyError, but the same body may be sent again.
+	case errors.Is(err, space.ErrTooSlow), errors.Is(err, space.ErrNoMemory):
+		// These may come as a BodyError, but the same body may be sent again.
 	case errors.As(err, new(*names.ConflictError)):
 		return http.StatusConflict
 	case errors.Is(err, event.ErrTooLarge):

@@ -62,6 +62,8 @@ type batch struct {
 	cleanups   group.Cleanups
 	span       report.Span
 	committed  bool
+	// interrupt, if set, makes a blocked read of a sender's body fail.
+	interrupt func()
 }
 
 // origin says which call emitted an event. The zero origin is a sender.

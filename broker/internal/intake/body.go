@@ -10,18 +10,23 @@ import (
 	"sync/atomic"
 	"unicode/utf8"
 
-	"databelt.dev/databelt/broker/internal/httpio"
 	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/internal/event"
 )
 
-// maxBuffered bounds the structured bodies in memory at once, over all requests.
+// maxBuffered bounds the structured bodies and zstd's history in memory at once, over all requests.
 const maxBuffered = 4 * event.MaxBody
 
 // read reads the events of a request or a reply.
 func (in *batch) read(header http.Header, body io.Reader, size int64, percent bool) (_ []event.Incoming, err error) {
-	body = httpio.MarkedBody{Reader: body}
+	if body, size, err = in.decode(header, in.track(body, size), size); err != nil {
+		return nil, err
+	}
+	if _, coded := body.(*decoder); coded {
+		// Few bytes on the wire can take up much room.
+		body = in.track(body, size)
+	}
 	const structured = "application/cloudevents"
 	if contentType := header.Get("Content-Type"); len(contentType) >= len(structured) &&
 		strings.EqualFold(contentType[:len(structured)], structured) && (size < 0 || size > record.InlineLimit) {
@@ -32,6 +37,16 @@ func (in *batch) read(header http.Header, body io.Reader, size int64, percent bo
 		}
 	}
 	return event.Read(header, body, size, percent)
+}
+
+// track lets the node end a sender's large upload if that is too slow to keep its room.
+func (in *batch) track(body io.Reader, size int64) io.Reader {
+	if in.interrupt == nil || size >= 0 && size <= record.InlineLimit {
+		return body
+	}
+	body, done := in.Space.Uploads.Track(body, space.SenderLag, in.interrupt)
+	in.cleanups.Add(done)
+	return body
 }
 
 // budgetedBody counts a structured body against maxBuffered.

@@ -20,7 +20,6 @@ import (
 	"databelt.dev/databelt/broker/internal/names"
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/placer"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/replica"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/broker/internal/routing"
@@ -47,7 +46,7 @@ type Service struct {
 	// PassedOn is told the Trigger of each dataref that is passed on in place of being read.
 	PassedOn func(trigger string)
 
-	// buffered is the bytes of structured bodies now in memory.
+	// buffered is the bytes that now count against maxBuffered.
 	buffered atomic.Int64
 }
 
@@ -65,17 +64,16 @@ func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	var workflowID string
 	if err == nil {
-		body := httpio.WatchBody(w, r.Body)
-		if r.ContentLength < 0 || r.ContentLength > record.InlineLimit {
-			var done func()
-			body, done = s.Space.Uploads.Track(body, space.SenderLag, func() { _ = http.NewResponseController(w).SetReadDeadline(time.Now()) })
-			defer done()
-		}
-		workflowID, err = s.newBatch(space.Sender, b, nil, r.Header).takeRequest(r.Context(), r, body, b.Options.PercentHeaders)
+		in := s.newBatch(space.Sender, b, nil, r.Header)
+		in.interrupt = func() { _ = http.NewResponseController(w).SetReadDeadline(time.Now()) }
+		workflowID, err = in.takeRequest(r.Context(), r, httpio.WatchBody(w, r.Body), b.Options.PercentHeaders)
 	}
 	if err != nil {
-		if httpio.StatusOf(err) == http.StatusServiceUnavailable {
+		switch httpio.StatusOf(err) {
+		case http.StatusServiceUnavailable:
 			s.Report.Warn(err, "refusing events")
+		case http.StatusUnsupportedMediaType:
+			w.Header().Set("Accept-Encoding", acceptedCodings)
 		}
 		httpio.RefuseUpload(w, r, err)
 		return

@@ -99,13 +99,18 @@ func (in *batch) readMerged(ctx context.Context, boundary string) error {
 		step  *routing.Route
 	}
 	emitted := map[stepRun]int{}
+	response := in.reply.Response
+	decoded, _, err := in.decode(response.Header, response.Body, -1)
+	if err != nil {
+		return err
+	}
 	// The line end after the last boundary is optional, and the reader needs it.
-	body := unending{io.MultiReader(in.reply.Response.Body, strings.NewReader("\r\n"))}
+	body := unending{io.MultiReader(decoded, strings.NewReader("\r\n"))}
 	parts := multipart.NewReader(httpio.MarkedBody{Reader: body}, boundary)
 	for number := 1; ; number++ {
 		part, err := parts.NextRawPart()
 		if err == io.EOF { //nolint:errorlint // A wrapped EOF is a body that broke off.
-			return nil
+			return checkCodedEnd(decoded)
 		} else if err != nil {
 			return httpio.BodyError{Err: fmt.Errorf("part %d of the merged write: %w", number, err)}
 		}
@@ -122,6 +127,18 @@ func (in *batch) readMerged(ctx context.Context, boundary string) error {
 			return fmt.Errorf("part %d of the merged write: %w", number, err)
 		}
 	}
+}
+
+// checkCodedEnd reads past the last boundary of a coded body, since its checksum comes at the end.
+func checkCodedEnd(body io.Reader) error {
+	if _, coded := body.(*decoder); !coded {
+		return nil
+	}
+	read, err := io.Copy(io.Discard, io.LimitReader(body, maxPadding))
+	if read == maxPadding {
+		return httpio.Refuse(http.StatusBadRequest, "the merged write goes on after its last boundary")
+	}
+	return err
 }
 
 // unending makes the end of a body an error. Without it a multipart.Reader takes

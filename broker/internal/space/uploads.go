@@ -26,7 +26,7 @@ var (
 	// ErrTooSlow ends an upload that has had to give up its room.
 	ErrTooSlow = errors.New("the upload is too slow to keep its room while other work has none")
 	// ErrNoMemory refuses a body that would have to be held in memory.
-	ErrNoMemory = errors.New("too many large structured events at once; binary mode has no such limit")
+	ErrNoMemory = errors.New("too many large structured events or zstd bodies at once; binary mode without zstd has no such limit")
 )
 
 // Uploads are the bodies on their way in. What they have sent takes up the store
