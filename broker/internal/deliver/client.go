@@ -28,6 +28,7 @@ func (p *Poster) roundTrip(request *http.Request, caCerts string) (*http.Respons
 		if p.Dial != nil {
 			transport.DialContext = p.Dial
 		}
+		transport.DialContext = awaitingAnswers(transport.DialContext)
 		pool, _ = p.byCACerts.LoadOrStore(caCerts, transport)
 	}
 	return pool.(*http.Transport).RoundTrip(request)
