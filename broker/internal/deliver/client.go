@@ -12,24 +12,30 @@ import (
 // ownScheme marks a destination that is a Broker on this same node.
 const ownScheme = "databelt"
 
+// poolKey tells connection pools apart. A fresh one keeps no connection.
+type poolKey struct {
+	caCerts string
+	fresh   bool
+}
+
 // roundTrip makes one request. It follows no redirect and uses no proxy, so the
 // node calls only what a manifest names.
-func (p *Poster) roundTrip(request *http.Request, caCerts string) (*http.Response, error) {
+func (p *Poster) roundTrip(request *http.Request, key poolKey) (*http.Response, error) {
 	if user := request.URL.User; user != nil {
 		password, _ := user.Password()
 		request.SetBasicAuth(user.Username(), password)
 	}
-	pool, found := p.byCACerts.Load(caCerts)
+	pool, found := p.pools.Load(key)
 	if !found {
-		transport, err := newTransport(caCerts)
+		transport, err := newTransport(key.caCerts)
 		if err != nil {
 			return nil, errors.Join(err, request.Body.Close())
 		}
 		if p.Dial != nil {
 			transport.DialContext = p.Dial
 		}
-		transport.DialContext = awaitingAnswers(transport.DialContext)
-		pool, _ = p.byCACerts.LoadOrStore(caCerts, transport)
+		transport.DialContext, transport.DisableKeepAlives = awaitingAnswers(transport.DialContext), key.fresh
+		pool, _ = p.pools.LoadOrStore(key, transport)
 	}
 	return pool.(*http.Transport).RoundTrip(request)
 }
@@ -42,7 +48,7 @@ func newTransport(caCerts string) (*http.Transport, error) {
 		DisableCompression:  true,
 		MaxIdleConnsPerHost: 1024,
 		// Node.js closes idle connections after five seconds. A request that meets
-		// that closing fails, and would use up a retry.
+		// that closing has to be sent again.
 		IdleConnTimeout:        4 * time.Second,
 		MaxResponseHeaderBytes: 256 << 10,
 	}
@@ -62,7 +68,7 @@ func newTransport(caCerts string) (*http.Transport, error) {
 
 // Close closes the idle connections.
 func (p *Poster) Close() {
-	for _, pool := range p.byCACerts.Range {
+	for _, pool := range p.pools.Range {
 		pool.(*http.Transport).CloseIdleConnections()
 	}
 }

@@ -35,8 +35,8 @@ type Poster struct {
 	// Dial is as in dataplane.Config.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 
-	// byCACerts holds a connection pool for each set of trusted authorities.
-	byCACerts sync.Map
+	// pools holds a connection pool for each poolKey.
+	pools sync.Map
 }
 
 // message is one event as it is posted to a subscriber or a sink.
@@ -67,7 +67,23 @@ func isOwnBroker(to routes.Destination) bool { return strings.HasPrefix(to.URL, 
 
 // post sends a message. A failure is the receiver's, and comes with a response if
 // there was one. An error is this node's own, and uses up no retry. Always call done.
-func (p *Poster) post(ctx context.Context, r *routing.Route, m message) (response *http.Response, done func(), _ *failure, _ error) {
+func (p *Poster) post(ctx context.Context, r *routing.Route, m message) (response *http.Response, done func(), failed *failure, err error) {
+	if m.sent != nil {
+		m.sent = sync.OnceFunc(m.sent)
+	}
+	var conn reuse
+	response, done, failed, err = p.send(conn.watch(ctx), r, m, poolKey{caCerts: m.to.CACerts})
+	if err != nil || ctx.Err() != nil || !conn.metClosing(response) {
+		return response, done, failed, err
+	}
+	done()
+	// Another kept connection may be closing too. On a new one, a failure is the receiver's.
+	m.header = m.header.Clone()
+	return p.send(ctx, r, m, poolKey{caCerts: m.to.CACerts, fresh: true})
+}
+
+// send makes one request for post.
+func (p *Poster) send(ctx context.Context, r *routing.Route, m message, pool poolKey) (response *http.Response, done func(), _ *failure, _ error) {
 	done = func() {}
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, m.to.URL, http.NoBody)
 	if err != nil {
@@ -79,7 +95,7 @@ func (p *Poster) post(ctx context.Context, r *routing.Route, m message) (respons
 		response, failed, err := p.forward(request, body)
 		return response, done, failed, err
 	}
-	if response, err = p.roundTrip(request, m.to.CACerts); err != nil {
+	if response, err = p.roundTrip(request, pool); err != nil {
 		return nil, done, noAnswer(err, r.Delivery.Timeout), body.stop()
 	}
 	done = func() {
