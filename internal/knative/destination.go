@@ -70,11 +70,12 @@ func resolveRef(ref Reference, uri, field string, lookup func(Reference) (*url.U
 	return base.ResolveReference(relative).String()
 }
 
-// ParseHTTPURL reads an absolute http or https URL. Its errors never show a password.
+// ParseHTTPURL reads an absolute http or https URL. Its errors never show a password or a query.
 func ParseHTTPURL(text string) (*url.URL, error) {
 	shown := "it"
 	if !strings.Contains(text, "@") {
-		shown = fmt.Sprintf("%.200q", text)
+		withoutQuery, _, _ := strings.Cut(text, "?")
+		shown = fmt.Sprintf("%.200q", withoutQuery)
 	}
 	if !strings.Contains(text, "://") {
 		return nil, fmt.Errorf("%s is not an absolute URL: begin it with http:// or https://", shown)

@@ -2,6 +2,7 @@
 package redact
 
 import (
+	"net/url"
 	"regexp"
 	"strconv"
 	"strings"
@@ -14,10 +15,11 @@ var (
 	query     = regexp.MustCompile(`(:\\?/\\?/[^\s?"'<>]*\?)[^\s"'<>]+`)
 	password  = regexp.MustCompile(`(:\\?/\\?/[^\s:/@"'<>]*:)[^\s/"'<>]*@`)
 	signature = regexp.MustCompile(`(?i)(signature\W{0,8}(?:%3d|%253d|u003d|#x3d;|#61;)?)[0-9a-f]{16,}`)
+	token     = regexp.MustCompile(`(access_token(?:=|%3[dD]|\\u003d))[^\s&"'<>]+`)
 )
 
-// Secrets removes the queries and passwords of URLs, and the signatures of
-// references however they are quoted. A function's error often quotes its dataref.
+// Secrets removes the queries and passwords of URLs, access tokens, and the signatures
+// of references however they are quoted. A function's error often quotes its dataref.
 func Secrets(text string) string {
 	if strings.IndexByte(text, '?') >= 0 {
 		text = query.ReplaceAllString(text, "${1}REDACTED")
@@ -28,7 +30,26 @@ func Secrets(text string) string {
 	if strings.Contains(text, "ignature") || strings.Contains(text, "IGNATURE") {
 		text = signature.ReplaceAllString(text, "${1}REDACTED")
 	}
-	return text
+	return Tokens(text)
+}
+
+// Tokens removes the values of access_token parameters. A server's error may quote the path and query that it was asked for.
+func Tokens(text string) string {
+	if !strings.Contains(text, "access_token") {
+		return text
+	}
+	return token.ReplaceAllString(text, "${1}REDACTED")
+}
+
+// URL returns an address without its query and fragment, and with its password masked.
+func URL(address string) string {
+	if end := strings.IndexAny(address, "?#"); end >= 0 {
+		address = address[:end]
+	}
+	if parsed, err := url.Parse(address); err == nil && parsed.User != nil {
+		return parsed.Redacted()
+	}
+	return address
 }
 
 // Clip shortens text to at most limit bytes, the last of which are an ellipsis.

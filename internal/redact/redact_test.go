@@ -36,6 +36,7 @@ func TestOnlySecretsGo(t *testing.T) {
 		"why? ask me@example.com: the signature is wrong": "why? ask me@example.com: the signature is wrong",
 		"http://host:8080/a@b":                            "http://host:8080/a@b",
 		`Get "https://u:p@ss@host/x?key=1": refused`:      `Get "https://u:REDACTED@host/x?REDACTED": refused`,
+		"cannot POST /hook?access_token=abc&x=1":          "cannot POST /hook?access_token=REDACTED&x=1",
 		"redis://:pw@host:6379":                           "redis://:REDACTED@host:6379",
 	} {
 		if got := Secrets(text); got != want || Secrets(got) != got {

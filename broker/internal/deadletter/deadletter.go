@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/url"
 	"strings"
 	"time"
 
@@ -19,6 +18,7 @@ import (
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/redact"
 )
 
 // MaxBody is how much of a failure's body is kept: 1,024 characters of base64.
@@ -27,10 +27,8 @@ const MaxBody = 768
 // Fail sends a delivery that this node has taken to the dead-letter sink, or else keeps
 // it. status and body are the last answer's. With no answer, status is 0 and body the reason.
 func Fail(tx *ledger.Tx, r *routing.Route, d *record.Delivery, status int, body []byte) {
-	address := cmp.Or(d.URL, r.Subscriber.URL)
-	if parsed, err := url.Parse(address); err == nil && parsed.User != nil {
-		address = parsed.Redacted()
-	}
+	address := redact.URL(cmp.Or(d.URL, r.Subscriber.URL))
+	body = []byte(redact.Tokens(string(body)))
 	d.Failure = &record.Failure{URL: address, Status: status, Body: body[:min(len(body), MaxBody)], Attempts: d.Attempts}
 	if d.Attempts, d.Due = 0, (time.Time{}); r.Delivery.DeadLetterSink == nil {
 		Keep(tx, r, d)

@@ -19,6 +19,7 @@ import (
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/event"
+	"databelt.dev/databelt/internal/redact"
 	"databelt.dev/databelt/state"
 )
 
@@ -64,7 +65,8 @@ func (c *Caller) postFailed(ctx context.Context, r *routing.Route, d *record.Del
 		}
 	}
 	for _, attribute := range []event.Attribute{
-		event.Text("knativeerrordest", why.URL),
+		// A failure that an older node stored still has its query.
+		event.Text("knativeerrordest", redact.URL(why.URL)),
 		{Name: "knativeerrorcode", Value: strconv.Itoa(cmp.Or(why.Status, http.StatusInternalServerError)), Kind: event.Integer},
 		event.Text("knativeerrordata", base64.StdEncoding.EncodeToString(reason[:min(len(reason), deadletter.MaxBody)])),
 	} {

@@ -4,9 +4,6 @@ package intake
 
 import (
 	"context"
-	"crypto/sha256"
-	"crypto/subtle"
-	"encoding/hex"
 	"fmt"
 	"io"
 	"net/http"
@@ -58,9 +55,8 @@ func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	b, err := s.brokerAt(r.URL.Path)
-	if err == nil && !hasToken(b, r.Header.Get("Authorization")) {
-		w.Header().Set("WWW-Authenticate", `Bearer realm="databelt"`)
-		err = httpio.Refuse(http.StatusUnauthorized, "Broker %s takes events only with its bearer token", b.ID)
+	if err == nil {
+		err = authorize(w, r, b)
 	}
 	var workflowID string
 	if err == nil {
@@ -110,19 +106,6 @@ func (s *Service) brokerAt(path string) (*routing.Broker, error) {
 		return nil, httpio.Refuse(http.StatusNotFound, "there is no Broker %q", id)
 	}
 	return t.Broker(id), err
-}
-
-func hasToken(b *routing.Broker, authorization string) bool {
-	if len(b.TokenDigests) == 0 {
-		return true
-	}
-	scheme, token, _ := strings.Cut(authorization, " ")
-	sum := sha256.Sum256([]byte(strings.TrimSpace(token)))
-	given, matches := []byte(hex.EncodeToString(sum[:])), 0
-	for _, digest := range b.TokenDigests {
-		matches += subtle.ConstantTimeCompare(given, []byte(digest))
-	}
-	return matches > 0 && strings.EqualFold(scheme, "Bearer")
 }
 
 // takeRequest stores and queues all events of a request, or none. For a single

@@ -2,10 +2,9 @@
 package outline
 
 import (
-	"net/url"
-
 	"databelt.dev/databelt/internal/filter"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/redact"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/internal/workflow"
@@ -118,7 +117,7 @@ func Of(doc *routes.Document) (*Outline, error) {
 func describe(trigger *routes.Trigger, graph *workflow.Graph) Trigger {
 	id, options := trigger.ID(), trigger.Options
 	described := Trigger{
-		Name: trigger.Name, Filter: trigger.Filter, Subscriber: redact(trigger.Subscriber.URL),
+		Name: trigger.Name, Filter: trigger.Filter, Subscriber: redact.URL(trigger.Subscriber.URL),
 		Node: options.Node, Replicas: map[string]string{}, Needs: options.Needs, Join: options.Join, Emits: options.Emits,
 		Successors: []Successor{}, Untaken: graph.Untaken(id),
 	}
@@ -132,20 +131,12 @@ func describe(trigger *routes.Trigger, graph *workflow.Graph) Trigger {
 		described.MaxAge = units.FormatDuration(options.MaxAge)
 	}
 	for _, replica := range options.Replicas {
-		described.Replicas[replica.Node] = redact(replica.URL)
+		described.Replicas[replica.Node] = redact.URL(replica.URL)
 	}
 	for _, successor := range graph.Successors(id) {
 		described.Successors = append(described.Successors, Successor{successor.Name, graph.WhyUnfused(id, successor.ID())})
 	}
 	return described
-}
-
-func redact(address string) string {
-	parsed, err := url.Parse(address)
-	if err != nil {
-		return address
-	}
-	return parsed.Redacted()
 }
 
 func summarize(topology placement.Topology) Topology {

@@ -116,7 +116,7 @@ func Post(ctx context.Context, r Request) (Result, error) {
 func (r Request) newHTTPRequest(ctx context.Context) (*http.Request, error) {
 	target, err := url.Parse(strings.TrimSpace(r.URL))
 	if err != nil || target.Scheme != "http" && target.Scheme != "https" || target.Hostname() == "" {
-		shown := r.URL[strings.LastIndexByte(r.URL, '@')+1:] // without a password
+		shown := redact.Tokens(r.URL[strings.LastIndexByte(r.URL, '@')+1:]) // without a password
 		return nil, fmt.Errorf("%q is not a Broker's URL, such as http://127.0.0.1:8080/default/default", shown)
 	}
 	if port := target.Port(); port != "" {
