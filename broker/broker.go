@@ -91,7 +91,10 @@ func New(config dataplane.Config) dataplane.Node {
 	reader := &deliver.Reader{
 		Router: router, Payloads: payloads, Transfers: transfers, Names: named, Signer: signer, Calls: calls, Reads: reads, Report: reporter,
 	}
-	life := &lifecycle{workers: workers, background: background, router: router, ledger: store, routesChanged: group.NewSignal(), closeClients: poster.Close}
+	life := &lifecycle{
+		workers: workers, background: background, router: router, ledger: store, routesChanged: group.NewSignal(),
+		closeClients: poster.Close, flushLog: reporter.Flush,
+	}
 
 	// What each lane does with its jobs.
 	jobs := &dispatcher{life: life, report: reporter, queues: turns, global: transfers.SyncGlobal, stages: map[record.Stage]stageHandler{

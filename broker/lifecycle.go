@@ -20,6 +20,7 @@ type lifecycle struct {
 	// applied tells the parts of new routes.
 	applied      func()
 	closeClients func()
+	flushLog     func()
 }
 
 var (
@@ -66,6 +67,7 @@ func (l *lifecycle) Close() {
 	l.workers.Close()
 	l.background.Close()
 	l.closeClients()
+	l.flushLog()
 }
 
 // watchPeers calls changed whenever a peer comes or goes, until ctx ends.

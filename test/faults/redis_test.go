@@ -83,7 +83,7 @@ func TestRedisComesBackEmptyUnderLoad(t *testing.T) {
 		l.send(n, "one", number)
 	}
 	l.awaitAll()
-	wantQuietLog(t, n, 12+strings.Count(n.Log(), "keeping a dead letter"))
+	wantQuietLog(t, n, 12+strings.Count(n.Log(), "dead letter"))
 	awaitEmpty(t, n)
 }
 

@@ -23,6 +23,8 @@ type Reporter struct {
 	// Quiet reports whether errors are to be expected now, for a reason that is already in the log.
 	Quiet func() bool
 
+	deadLetters deadLetterLog
+
 	mu    sync.Mutex
 	since time.Time
 	seen  map[string]bool
@@ -34,7 +36,7 @@ func (r *Reporter) Observed() bool { return r.Observer != nil }
 // Note reports something that happened now, or at what.At if that is set.
 func (r *Reporter) Note(what activity.Note) {
 	if what.Kind == activity.DeadLettered {
-		r.Log.Warn("keeping a dead letter", "trigger", what.Trigger, "workflow", what.Workflow, "event", what.Event, "reason", Loggable(what.Status, what.Detail))
+		r.deadLetters.add(r.Log, what)
 	}
 	if r.Observed() {
 		if what.Node = r.Node; what.At.IsZero() {
