@@ -109,7 +109,7 @@ func (f *File) readJSON(text string) {
 			}
 		}
 		if err != nil {
-			f.problems.add(line, fmt.Errorf("the JSON is broken or cut short, and the rest is not read: %w", err))
+			f.reject(line, fmt.Errorf("the JSON is broken or cut short, and the rest is not read: %w", err))
 			return
 		}
 	}
@@ -139,7 +139,7 @@ func (f *File) readXML(text string) {
 		line, _ := decoder.InputPos()
 		if err != nil {
 			if !errors.Is(err, io.EOF) {
-				f.problems.add(line, fmt.Errorf("the XML is broken or cut short, and the rest is not read: %w", err))
+				f.reject(line, fmt.Errorf("the XML is broken or cut short, and the rest is not read: %w", err))
 			}
 			return
 		}
@@ -193,11 +193,11 @@ func (f *File) readTable(text string, separator rune, linesAbove int) {
 		}
 		switch {
 		case err != nil:
-			f.problems.add(number, err)
+			f.reject(number, err)
 		case header == nil || slices.Equal(row, header):
 			header = row
 		case len(row) > len(header) || len(row) < len(header) && strings.TrimSpace(header[len(row)]) != "":
-			f.problems.add(number, fmt.Errorf("the row has %d fields and the header %d", len(row), len(header)))
+			f.reject(number, fmt.Errorf("the row has %d fields and the header %d", len(row), len(header)))
 		default:
 			m := message{}
 			for i, value := range row {

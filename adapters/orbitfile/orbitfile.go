@@ -33,7 +33,32 @@ type File struct {
 	// DeepSpace counts the records skipped for a period of 225 minutes or more.
 	DeepSpace int
 
-	problems problems
+	// problems has all that was left out, and records the same without the stray lines.
+	problems, records problems
+	// unchecked and longExponent are the usable TLEs that depart from the format.
+	unchecked, longExponent departure
+}
+
+// departure counts the records that share a harmless fault.
+type departure struct{ count, firstLine int }
+
+func (d *departure) add(line int) {
+	if d.count++; d.count == 1 {
+		d.firstLine = line
+	}
+}
+
+func (d departure) warning(what string) []string {
+	if d.count == 0 {
+		return nil
+	}
+	return []string{fmt.Sprintf("element sets with %s: %d, the first on line %d", what, d.count, d.firstLine)}
+}
+
+// reject leaves out the record on a line.
+func (f *File) reject(line int, err error) {
+	f.problems.add(line, err)
+	f.records.add(line, err)
 }
 
 // problems lists the first bad records, and counts the rest.
@@ -102,6 +127,9 @@ var (
 // tells which from the content. Bad records are left out and listed by Warnings.
 // It is an error if no record is usable.
 func Parse(raw []byte) (*File, error) {
+	if err := checkUnpacked(raw); err != nil {
+		return nil, err
+	}
 	text, err := decode(raw)
 	if err != nil {
 		return nil, err
@@ -123,21 +151,6 @@ func Parse(raw []byte) (*File, error) {
 	return f, nil
 }
 
-var kvnHeader = regexp.MustCompile(`(?m)^\s*CCSDS_OMM_VERS\s*=`)
-
-// whyEmpty prefers a fault of the whole file to those of its first lines, which follow from it.
-func (f *File) whyEmpty(text string) string {
-	switch notes := f.Warnings(time.Time{}); {
-	case strings.HasPrefix(strings.TrimSpace(text), "```"):
-		return "the file begins with a Markdown fence; remove the lines with ```"
-	case kvnHeader.MatchString(text):
-		return "the file is OMM in KVN; get it as JSON, CSV or XML"
-	case len(notes) > 0:
-		return strings.Join(notes[:min(len(notes), 3)], "; ")
-	}
-	return "the file has no records; expected TLE lines, or OMM as JSON, CSV or XML"
-}
-
 // add takes the record that starts on a line, or the error from reading it.
 func (f *File) add(line int, elements orbit.Elements, err error) {
 	if err == nil {
@@ -147,19 +160,21 @@ func (f *File) add(line int, elements orbit.Elements, err error) {
 	case errors.Is(err, orbit.ErrDeepSpace):
 		f.DeepSpace++
 	case err != nil:
-		f.problems.add(line, err)
+		f.reject(line, err)
 	default:
 		f.Elements = append(f.Elements, elements)
 	}
 }
 
-// Warnings tells of the records that were left out, and of those that are too
-// old, or too new, to be trusted at the given time.
+// Warnings tells of the records that were left out or depart from their format, and of
+// those that are too old, or too new, to be trusted at the given time.
 func (f *File) Warnings(at time.Time) []string {
 	warnings := f.problems.lines()
 	if f.DeepSpace > 0 {
 		warnings = append(warnings, fmt.Sprintf("deep-space records skipped (a period of 225 minutes or more): %d", f.DeepSpace))
 	}
+	warnings = append(warnings, f.unchecked.warning("no checksum, so damage may go unnoticed")...)
+	warnings = append(warnings, f.longExponent.warning("a two-digit exponent in the drag term, which the format does not allow")...)
 	stale, oldest := 0, time.Duration(0)
 	for _, e := range f.Elements {
 		if age := at.Sub(e.Epoch).Abs(); age > staleAfter {

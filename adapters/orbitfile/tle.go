@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -23,7 +24,7 @@ func (f *File) readTLE(text string) {
 	var nameAt, firstAt, number int
 	dropFirst := func() {
 		if first != "" {
-			f.problems.add(firstAt, errors.New("the second line of this element set is missing"))
+			f.reject(firstAt, errors.New("the second line of this element set is missing"))
 			name, first = "", ""
 		}
 	}
@@ -41,7 +42,7 @@ func (f *File) readTLE(text string) {
 			dropFirst()
 			first, firstAt = line, number
 		case isDataLine(line, "2 ") && first == "":
-			f.problems.add(number, errors.New("the first line of this element set is missing"))
+			f.reject(number, errors.New("the first line of this element set is missing"))
 			name = ""
 		case isDataLine(line, "2 "):
 			at := firstAt
@@ -50,7 +51,10 @@ func (f *File) readTLE(text string) {
 				at, err = number, parseSecondLine(line, &elements)
 			}
 			elements.Name = name
-			f.add(at, elements, err)
+			before := len(f.Elements)
+			if f.add(at, elements, err); len(f.Elements) > before {
+				f.noteDepartures(firstAt, first, line)
+			}
 			name, first = "", ""
 		default:
 			dropFirst()
@@ -60,6 +64,25 @@ func (f *File) readTLE(text string) {
 	}
 	dropFirst()
 	dropName()
+}
+
+func (f *File) noteDepartures(at int, first, second string) {
+	if len(first) < tleWidth || len(second) < tleWidth {
+		f.unchecked.add(at)
+	}
+	if longDrag(first) != nil {
+		f.longExponent.add(at)
+	}
+}
+
+var longDragTerm = regexp.MustCompile(`^ *([+-]?)(\d{4,5})([+-]\d\d)$`)
+
+// longDrag splits a drag term such as 87000-10, whose exponent has pushed it a column to the left.
+func longDrag(first string) []string {
+	if first[58] != '-' && first[58] != '+' {
+		return nil
+	}
+	return longDragTerm.FindStringSubmatch(first[52:61])
 }
 
 func isDataLine(line, prefix string) bool {
@@ -72,7 +95,26 @@ type columns struct {
 	err  error
 }
 
-func newColumns(line string) (*columns, error) {
+// The layouts have the spaces and points that lie at fixed columns.
+const (
+	firstLayout  = "x xxxxxx xxxxxxxx xxxxx.xxxxxxxx x.xxxxxxxx xxxxxxxxxxxxxxxxx x xxxx"
+	secondLayout = "x xxxxx xxx.xxxx xxx.xxxx xxxxxxx xxx.xxxx xxx.xxxx xx.xxxxxxxxxxxxx"
+)
+
+func checkLayout(line, layout string) error {
+	for i := range len(layout) {
+		if layout[i] != 'x' && line[i] != layout[i] {
+			return fmt.Errorf("column %d has %q in place of %q: characters were lost or added, or the spaces were changed", i+1, line[i:i+1], layout[i:i+1])
+		}
+	}
+	return nil
+}
+
+func newColumns(line, layout string) (*columns, error) {
+	if len(line) == tleWidth-1 {
+		// Only the layout tells a line with no checksum from one that has lost another character.
+		return &columns{line: line}, checkLayout(line, layout)
+	}
 	if len(line) < tleWidth {
 		return nil, fmt.Errorf("the line has %d characters, not %d: it is cut short, or its spaces were changed", len(line), tleWidth)
 	}
@@ -85,7 +127,12 @@ func newColumns(line string) (*columns, error) {
 		}
 	}
 	if line[tleWidth-1] != byte('0'+sum%10) {
-		return nil, fmt.Errorf("the checksum is %q but the line adds up to %d", line[tleWidth-1:tleWidth], sum%10)
+		// Shifted columns are the cause, if there are any, and the checksum only the sign.
+		return nil, cmp.Or(checkLayout(line, layout), fmt.Errorf("the checksum is %q but the line adds up to %d", line[tleWidth-1:tleWidth], sum%10))
+	}
+	if len(line) > tleWidth && line[tleWidth] != ' ' {
+		// One shifted line in ten adds up by chance.
+		return &columns{line: line}, checkLayout(line, layout)
 	}
 	return &columns{line: line}, nil
 }
@@ -128,7 +175,7 @@ func parseCatalog(text string) (int, error) {
 }
 
 func parseFirstLine(line string) (orbit.Elements, error) {
-	c, err := newColumns(line)
+	c, err := newColumns(line, firstLayout)
 	if err != nil {
 		return orbit.Elements{}, err
 	}
@@ -140,7 +187,9 @@ func parseFirstLine(line string) (orbit.Elements, error) {
 	}
 	e.Epoch = time.Date(year, 1, 1, 0, 0, 0, 0, time.UTC).Add(time.Duration(math.Round((day-1)*86400e6)) * time.Microsecond)
 	// The drag term leaves out its point and its "e": -11606-4 is -0.11606e-4.
-	if drag := c.text(54, 61); strings.TrimSpace(drag) != "" {
+	if parts := longDrag(line); parts != nil {
+		e.BStar = c.number("drag term", parts[1]+"."+parts[2]+"e"+parts[3])
+	} else if drag := c.text(54, 61); strings.TrimSpace(drag) != "" {
 		zeroed := strings.ReplaceAll(drag[1:], " ", "0")
 		e.BStar = c.number("drag term", drag[:1]+"."+zeroed[:5]+"e"+zeroed[5:])
 	}
@@ -162,7 +211,7 @@ func checkEphemerisType(text string) error {
 }
 
 func parseSecondLine(line string, e *orbit.Elements) error {
-	c, err := newColumns(line)
+	c, err := newColumns(line, secondLayout)
 	if err != nil {
 		return err
 	}
