@@ -122,7 +122,7 @@ func (r *run) ordered(w *workflow, in *sdk.Input, _ *sdk.Output) error {
 	r.mu.Lock()
 	before := w.previous
 	// One that a lost store may have taken is passed over, but those before it still count.
-	for before != nil && !before.isDone("ordered") && (before.isExcused("ordered") || before.payloadAtRisk) {
+	for before != nil && !before.isDone("ordered") && (before.isExcused("ordered") || r.payloadMayBeLost(before)) {
 		before = before.previous
 	}
 	overtook := before != nil && !before.isDone("ordered")

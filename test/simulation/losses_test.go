@@ -1,9 +1,11 @@
 package simulation
 
 import (
+	"slices"
 	"strings"
 	"time"
 
+	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/testkit/memstore"
 )
 
@@ -108,6 +110,14 @@ func (r *run) risk(ref storedRef) {
 	if w := r.workflow(ref.Workflow); w != nil {
 		w.payloadAtRisk = true
 	}
+}
+
+// payloadMayBeLost also finds a payload that was written before a loss and queued after it.
+// The lost store had no row that named its workflow.
+func (r *run) payloadMayBeLost(w *workflow) bool {
+	return w.payloadAtRisk || slices.ContainsFunc(w.notes, func(note *activity.Note) bool {
+		return r.lostStates[note.Key[strings.LastIndexByte(note.Key, ':')+1:]]
+	})
 }
 
 // excuseGone judges a delivery that was given up because no copy of its payload is left.
