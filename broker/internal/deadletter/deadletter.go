@@ -14,10 +14,10 @@ import (
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/redact"
 )
 

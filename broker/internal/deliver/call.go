@@ -17,7 +17,6 @@ import (
 	"databelt.dev/databelt/broker/internal/names"
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/placer"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/broker/internal/retry"
 	"databelt.dev/databelt/broker/internal/routing"
@@ -25,6 +24,7 @@ import (
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/fusion"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/workflow"
 )

@@ -7,7 +7,7 @@ import (
 	"databelt.dev/databelt/broker/internal/grant"
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/lane"
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 )
 
 // Calls lets a read find the call under way that it belongs to.

@@ -14,7 +14,7 @@ import (
 	"databelt.dev/databelt/broker/internal/grant"
 	"databelt.dev/databelt/broker/internal/names"
 	"databelt.dev/databelt/broker/internal/parttest"
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/routes"
 )
 

@@ -9,12 +9,12 @@ import (
 
 	"databelt.dev/databelt/broker/internal/grant"
 	"databelt.dev/databelt/broker/internal/names"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/internal/fusion"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/workflow"
 	"databelt.dev/databelt/state"

@@ -16,10 +16,10 @@ import (
 	"databelt.dev/databelt/broker/internal/grant"
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/httpio"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/fusion"
+	"databelt.dev/databelt/internal/record"
 )
 
 // readGroup answers a fusionref with all its states as multipart/form-data.

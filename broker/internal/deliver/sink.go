@@ -13,12 +13,12 @@ import (
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/retry"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/event"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/redact"
 	"databelt.dev/databelt/state"
 )

@@ -3,8 +3,8 @@ package deliver
 import (
 	"sync"
 
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/activity"
+	"databelt.dev/databelt/internal/record"
 )
 
 const (

@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/ledger"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
 

@@ -8,9 +8,9 @@ import (
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/internal/activity"
+	"databelt.dev/databelt/internal/record"
 )
 
 // arrivalPatience is how far a delivery may be ahead of the start of its state.

@@ -15,7 +15,6 @@ import (
 	"databelt.dev/databelt/broker/internal/link"
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/placer"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/replica"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/broker/internal/routing"
@@ -23,6 +22,7 @@ import (
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/record"
 )
 
 // Service is safe for concurrent use.

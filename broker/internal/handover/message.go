@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/rpc"
 )
 

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/event"
+	"databelt.dev/databelt/internal/record"
 )
 
 func sample() batch {

@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/names"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/event"
+	"databelt.dev/databelt/internal/record"
 )
 
 // Refusal is an error that is the requester's fault, with the status that says so.

@@ -15,7 +15,6 @@ import (
 	"databelt.dev/databelt/broker/internal/httpio"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/replica"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/broker/internal/routing"
@@ -23,6 +22,7 @@ import (
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/internal/fusion"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
 

@@ -10,9 +10,9 @@ import (
 	"sync/atomic"
 	"unicode/utf8"
 
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/internal/event"
+	"databelt.dev/databelt/internal/record"
 )
 
 // maxBuffered bounds the structured bodies and zstd's history in memory at once, over all requests.

@@ -15,8 +15,8 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"databelt.dev/databelt/broker/internal/httpio"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/space"
+	"databelt.dev/databelt/internal/record"
 )
 
 const (

@@ -11,8 +11,8 @@ import (
 
 	"databelt.dev/databelt/broker/internal/grant"
 	"databelt.dev/databelt/broker/internal/parttest"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/replica"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/routes"
 )
 

@@ -12,9 +12,9 @@ import (
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/httpio"
 	"databelt.dev/databelt/broker/internal/names"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/internal/event"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
 

@@ -16,7 +16,6 @@ import (
 	"databelt.dev/databelt/broker/internal/httpio"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/broker/internal/retry"
 	"databelt.dev/databelt/broker/internal/routing"
@@ -24,6 +23,7 @@ import (
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/internal/fusion"
+	"databelt.dev/databelt/internal/record"
 )
 
 // ErrDataOmitted says that a merged write left out data that a Trigger needs, as

@@ -9,7 +9,7 @@ import (
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/parttest"
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/routes"
 )
 

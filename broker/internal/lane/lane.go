@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 )
 
 const (

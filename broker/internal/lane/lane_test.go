@@ -13,8 +13,8 @@ import (
 	"pgregory.net/rapid"
 
 	"databelt.dev/databelt/broker/internal/group"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/record"
 )
 
 // bed is a lane over a store in memory, on the fake clock. A delivery's Hops is

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"databelt.dev/databelt/broker/internal/group"
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 )
 
 // loader is the part of a Lane that brings entries from the store into memory.

@@ -5,7 +5,7 @@ import (
 	"container/heap"
 	"slices"
 
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 )
 
 // readyEntries is a heap of the entries that only lack a worker, in the order in which they get one.

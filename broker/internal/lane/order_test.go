@@ -8,7 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 )
 
 func (b *bed) follow(rules Rules) {

@@ -7,7 +7,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 )
 
 // blocked returns a lane whose deliveries with an Attempts count wait for a link

@@ -5,8 +5,8 @@ import (
 	"sync"
 
 	"databelt.dev/databelt/broker/internal/group"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/record"
 )
 
 // Set is all the lanes of a node. It makes each when that is first asked for.

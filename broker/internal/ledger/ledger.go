@@ -11,10 +11,10 @@ import (
 
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/lane"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
 

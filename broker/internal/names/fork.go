@@ -4,8 +4,8 @@ import (
 	"context"
 
 	"databelt.dev/databelt/broker/internal/link"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/internal/record"
 )
 
 // prepareFork returns the node on the way from a name's home that fetches a large version

@@ -8,7 +8,7 @@ import (
 
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 )
 
 // Move brings the names on this node in line with the routes. It passes names to

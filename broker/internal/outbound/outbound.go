@@ -8,11 +8,11 @@ import (
 	"maps"
 	"slices"
 
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/record"
 )
 
 const (

@@ -10,12 +10,12 @@ import (
 	"testing"
 
 	"databelt.dev/databelt/broker/internal/parttest"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/testkit/memstore"
 )

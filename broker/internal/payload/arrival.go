@@ -5,7 +5,7 @@ import (
 	"context"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 )
 
 // arrival lets goroutines wait for a state's writer.

@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"databelt.dev/databelt/broker/internal/ledger"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/activity"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
 

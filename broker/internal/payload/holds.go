@@ -7,8 +7,8 @@ import (
 
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/ledger"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/record"
 )
 
 // Take makes this node answerable for a delivery: it counts the delivery's weight,

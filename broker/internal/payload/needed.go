@@ -4,8 +4,8 @@ import (
 	"context"
 
 	"databelt.dev/databelt/broker/internal/ledger"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/record"
 )
 
 // Answer serves OpNeeded.

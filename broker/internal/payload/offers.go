@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"databelt.dev/databelt/broker/internal/ledger"
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 )
 
 // A node may take a delivery although its answer never arrives. If the delivery

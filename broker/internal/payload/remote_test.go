@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 )
 
 func TestWhichHoldsKeepAPeersCopy(t *testing.T) {

@@ -15,8 +15,8 @@ import (
 
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/ledger"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/report"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
 

@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 
 	"databelt.dev/databelt/broker/internal/ledger"
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
 

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/lane"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/placement"
 )
 

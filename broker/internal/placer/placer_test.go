@@ -7,8 +7,8 @@ import (
 	"testing/synctest"
 
 	"databelt.dev/databelt/broker/internal/parttest"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/routes"
 )
 

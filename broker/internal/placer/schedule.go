@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/placement"
 )

@@ -10,8 +10,8 @@ import (
 	"sync"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/activity"
+	"databelt.dev/databelt/internal/record"
 )
 
 // Reporter is safe for concurrent use. Observer and Tracer may be nil.

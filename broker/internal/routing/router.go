@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/workflow"
 )

@@ -8,9 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/internal/filter"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/workflow"
 )

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"sync"
 
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/rpc"
 )
 

@@ -5,8 +5,8 @@ import (
 	"testing/synctest"
 
 	"databelt.dev/databelt/broker/internal/parttest"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/record"
 )
 
 func TestACommitIsNotCountedTwiceByAReweighBeforeItsAnswer(t *testing.T) {

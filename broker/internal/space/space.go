@@ -10,7 +10,7 @@ import (
 
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/units"
 	"databelt.dev/databelt/state"
 )

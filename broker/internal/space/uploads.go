@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/internal/connlimit"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
 

@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/rpc"
 )
 

@@ -8,7 +8,7 @@ import (
 	"io"
 
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/record"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
 

@@ -10,10 +10,10 @@ import (
 
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
 

@@ -11,10 +11,10 @@ import (
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/parttest"
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/record"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/placement"
 	"databelt.dev/databelt/state"
 )
