@@ -164,6 +164,8 @@ func New(config dataplane.Config) dataplane.Node {
 		replicas.Keeper.Refresh()
 	}
 
+	wireDurability(config, ops, life, lanes, store, payloads, named, deadLetters, replicas, handovers)
+
 	store.Start(background)
 	background.Go(func() { places.WatchLoad(router, life.routesChanged, background) })
 	background.Go(func() {

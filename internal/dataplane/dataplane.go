@@ -31,6 +31,8 @@ type Config struct {
 	// node makes one and keeps it in its store.
 	Secrets []string
 	Store   queue.Backend
+	// SetAside, if set, is that of a queue.Maintainable.
+	SetAside func(ctx context.Context, id string) (where string, _ error)
 	// Global is the global store, or nil.
 	Global state.Store
 	Peers  peering.Network

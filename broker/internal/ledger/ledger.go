@@ -45,7 +45,7 @@ type Ledger struct {
 	recovered string
 	timers    map[string]*timerLoop
 	loops     []loop
-	observers map[string]func(key string)
+	observers map[string]func(key string, deleted bool)
 }
 
 // Start checks the store, and starts the timers and tasks in the background.
@@ -172,9 +172,9 @@ func (l *Ledger) WatchWork() (changed func() bool) {
 
 // OnChange has changed told of each row of a table that a commit may have set or deleted.
 // It must not block. Call OnChange before Start.
-func (l *Ledger) OnChange(table string, changed func(key string)) {
+func (l *Ledger) OnChange(table string, changed func(key string, deleted bool)) {
 	if l.observers == nil {
-		l.observers = map[string]func(string){}
+		l.observers = map[string]func(string, bool){}
 	}
 	l.observers[table] = changed
 }
@@ -193,7 +193,7 @@ func (l *Ledger) announce(tx *Tx, err error) {
 	for _, op := range tx.ops {
 		switch {
 		case (op.Verb == queue.Put || op.Verb == queue.Delete) && l.observers[op.In] != nil:
-			l.observers[op.In](op.Key)
+			l.observers[op.In](op.Key, op.Verb == queue.Delete)
 		case op.Verb == queue.Put && l.timers[op.In] != nil:
 			l.timers[op.In].added(op.Key)
 		case op.Verb != queue.Append:

@@ -66,8 +66,8 @@ func (r *RemoteHolds) Start(background *group.Group) {
 		Each: r.each, Ask: r.ask, GiveUp: r.giveUp, Lost: func(peer string, _ time.Duration) bool { return r.Router.Gone(peer) },
 	}
 	r.Payloads.Unpinned = r.Changes.Changed
-	r.Ledger.OnChange(record.Holds, func(key string) { r.Changes.Changed(key[:max(strings.IndexByte(key, '/'), 0)]) })
-	r.Ledger.OnChange(record.Names, func(row string) { r.Changes.Changed(NameCause + row) })
+	r.Ledger.OnChange(record.Holds, func(key string, _ bool) { r.Changes.Changed(key[:max(strings.IndexByte(key, '/'), 0)]) })
+	r.Ledger.OnChange(record.Names, func(row string, _ bool) { r.Changes.Changed(NameCause + row) })
 }
 
 // Recover starts afresh with a store that may have lost writes.

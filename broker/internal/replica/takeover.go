@@ -61,7 +61,7 @@ func (s *Service) Start(background *group.Group) {
 		Op: OpChanges, Peers: s.Peers, Ledger: s.Ledger, Background: background, Interval: interval, LegacyInterval: s.Takeover / 4,
 		Each: s.each, Ask: s.ask, GiveUp: s.giveUp, Lost: func(_ string, silent time.Duration) bool { return silent >= s.Takeover },
 	}
-	s.Ledger.OnChange(record.Replicated, s.Changes.Changed)
+	s.Ledger.OnChange(record.Replicated, func(id string, _ bool) { s.Changes.Changed(id) })
 }
 
 // Recover starts afresh with a store that may have lost writes.

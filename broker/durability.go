@@ -1,0 +1,19 @@
+package broker
+
+import (
+	"databelt.dev/databelt/broker/internal/deadletter"
+	"databelt.dev/databelt/broker/internal/handover"
+	"databelt.dev/databelt/broker/internal/lane"
+	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/names"
+	"databelt.dev/databelt/broker/internal/payload"
+	"databelt.dev/databelt/broker/internal/replica"
+	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/rpc"
+)
+
+func wireDurability(
+	config dataplane.Config, ops *rpc.Mux, life *lifecycle, lanes *lane.Set, store *ledger.Ledger, payloads *payload.Store,
+	named *names.Service, deadLetters *deadletter.Store, replicas *replica.Service, handovers *handover.Service,
+) {
+}
