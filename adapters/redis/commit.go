@@ -26,7 +26,7 @@ func (q *queueStore) Commit(ctx context.Context, ops []queue.Op, freeing bool) e
 	q.turn++
 	plan := planCommit(q.space, ops)
 	arguments := make([]any, 0, len(plan.keys)+6+3*len(plan.steps)+2*len(ops))
-	arguments = append(append(arguments, plan.keys...), formatVersion, freeing, q.lastSeq.Load(), plan.appends, &q.writer, q.turn)
+	arguments = append(append(arguments, plan.keys...), q.space.newFormat(), freeing, q.lastSeq.Load(), plan.appends, &q.writer, q.turn)
 	for _, step := range plan.steps {
 		arguments = step.appendTo(arguments)
 	}

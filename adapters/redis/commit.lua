@@ -5,7 +5,7 @@
 -- count, and that many values.
 -- Returns the Seq before the first one given out.
 local meta, lanes = KEYS[1], KEYS[2]
-local stored, writer, turn = unpack(call('HMGET', meta, 'seq', 'writer', 'turn'))
+local format, stored, writer, turn = unpack(call('HMGET', meta, 'format', 'seq', 'writer', 'turn'))
 -- A commit that timed out may still arrive, and must not undo a later one.
 if writer == ARGV[5] and tonumber(turn) >= tonumber(ARGV[6]) then
 	return redis.error_reply('ERR a later commit has overtaken this one')
@@ -13,7 +13,7 @@ end
 local seq = math.max(tonumber(stored) or 0, tonumber(ARGV[3]))
 local before = seq
 if ARGV[2] == '1' then allowWhenFull(meta) end
-call('HSET', meta, 'format', ARGV[1], 'seq', decimal(seq + tonumber(ARGV[4])), 'writer', ARGV[5], 'turn', ARGV[6])
+call('HSET', meta, 'format', format or ARGV[1], 'seq', decimal(seq + tonumber(ARGV[4])), 'writer', ARGV[5], 'turn', ARGV[6])
 
 local at, count = 7, #ARGV
 while at <= count do

@@ -22,7 +22,7 @@ type backend struct {
 
 // Open returns the store of the named node. It fails only for a bad URL: a
 // server that is out of reach is reported by Check and by each call.
-func Open(url, node string, log *slog.Logger) (queue.Backend, error) {
+func Open(url, node string, log *slog.Logger) (queue.Maintainable, error) {
 	target, err := parseURL(url)
 	if err != nil {
 		return nil, err
@@ -62,7 +62,7 @@ func (b *backend) Queue() queue.Store { return b.queue }
 
 func (b *backend) Check(ctx context.Context) (queue.Health, error) {
 	client, keys := b.queue.client, b.queue.space
-	identity, err := keys.setUp(ctx, client)
+	_, identity, err := keys.setUp(ctx, client)
 	if err != nil {
 		return queue.Health{}, err
 	}

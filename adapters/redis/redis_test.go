@@ -18,9 +18,9 @@ import (
 
 var must = storetest.Must
 
-func openNode(tb testing.TB, url, node string) queue.Backend {
+func openNode(tb testing.TB, url, node string) queue.Maintainable {
 	tb.Helper()
-	return storetest.Open(tb, func() (queue.Backend, error) { return Open(url, node, nil) })
+	return storetest.Open(tb, func() (queue.Backend, error) { return Open(url, node, nil) }).(queue.Maintainable)
 }
 
 func openGlobal(tb testing.TB, url string) state.Store {
@@ -69,13 +69,13 @@ func TestReadsFormatVersion1(t *testing.T) {
 
 func TestRefusesNewerFormat(t *testing.T) {
 	server := redistest.Start(t)
-	server.Do("hset", nodeSpace("a").meta(), "format", 2)
+	server.Do("hset", nodeSpace("a").meta(), "format", 3)
 	for i := range sharedSpaces {
 		server.Do("hset", sharedSpace(i).meta(), "format", 2)
 	}
 	store := openNode(t, server.URL(), "a")
 	for call, err := range everyCall(t, store) {
-		t.Run(call, func(t *testing.T) { storetest.WantMessage(t, err, `format version "2"`) })
+		t.Run(call, func(t *testing.T) { storetest.WantMessage(t, err, `format version "3"`) })
 	}
 	storetest.WantMessage(t, openGlobal(t, server.URL()).Delete(t.Context(), "a"), `format version "2"`)
 }

@@ -127,7 +127,7 @@ func (s *states) Seal(ctx context.Context, info state.Info) error {
 		return err
 	}
 	sealed, err := s.client.run(ctx, sealScript, 3, keys.state(info.ID), keys.states(), keys.meta(),
-		info.ID, info.Size, info.Digest, storerules.Chunks(info.Size), formatVersion).Bool()
+		info.ID, info.Size, info.Digest, storerules.Chunks(info.Size), keys.newFormat()).Bool()
 	if err == nil && !sealed {
 		return storerules.Incomplete(info)
 	}
