@@ -9,21 +9,25 @@
 """
 
 import hashlib
+import io
 import os
 import re
 import signal
+import socket
 import threading
 import traceback
 import urllib.error
 import urllib.request
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from email.message import Message
 from email.parser import HeaderParser
 from email.utils import collapse_rfc2231_value
 from http.client import HTTPResponse
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
 
 __all__ = ["Event", "Handler", "Input", "PermanentError", "State", "serve"]
 
@@ -128,7 +132,29 @@ class _Server(ThreadingHTTPServer):
     request_queue_size = 128
 
 
+class _WholeRequest(io.RawIOBase):
+    """Raises if the connection ends amid a request. http.server would take what has come for all of it."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if size := self._connection.recv_into(buffer):
+            return size
+        raise ConnectionError("the request was cut short")
+
+
 class _Call(BaseHTTPRequestHandler):
+    def handle(self) -> None:
+        self.rfile.close()
+        self.rfile = io.BufferedReader(_WholeRequest(self.connection))
+        # The caller has gone. It may have been a probe, which connects and sends nothing.
+        with suppress(ConnectionError):
+            super().handle()
+
     def run(self, given: Input) -> Event | Iterable[Event] | None:
         raise NotImplementedError
 
@@ -150,21 +176,25 @@ class _Call(BaseHTTPRequestHandler):
         self.wfile.writelines(body)
 
     def _read_body(self) -> bytes:
-        if self.headers.get("transfer-encoding", "").lower() != "chunked":
-            return self._read_exactly(int(self.headers.get("content-length", 0)))
+        coding = self.headers.get("transfer-encoding")
+        if coding is None:
+            return self.rfile.read(_size(self.headers.get("content-length", "0"), 10))
+        if coding.lower() != "chunked":
+            raise PermanentError(f"Transfer-Encoding {coding!r}: want chunked, or a Content-Length")
         chunks = []
-        while size := int(self.rfile.readline().partition(b";")[0], 16):
-            chunks.append(self._read_exactly(size))
+        while size := _size(self.rfile.readline().partition(b";")[0].decode("latin-1"), 16):
+            chunks.append(self.rfile.read(size))
             self.rfile.readline()
         while self.rfile.readline().strip():
             pass
         return b"".join(chunks)
 
-    def _read_exactly(self, size: int) -> bytes:
-        data = self.rfile.read(size)
-        if len(data) != size:
-            raise OSError(f"the request ended after {len(data)} of {size} bytes")
-        return data
+
+def _size(text: str, base: int) -> int:
+    with suppress(ValueError):
+        if (size := int(text, base)) >= 0:
+            return size
+    raise PermanentError(f"the request has {text.strip()!r} in place of a size")
 
 
 def _get(url: str) -> HTTPResponse:

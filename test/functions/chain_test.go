@@ -44,13 +44,10 @@ func TestExamplesCarryRealFilesOverThreeNodes(t *testing.T) {
 		}
 	}
 	contentTypes := values{".tif": "image/tiff", ".jpg": "image/jpeg", ".json": "application/json"}
-	if _, err := os.Stat(inRepository("node_modules/cloudevents")); err != nil {
-		testenv.Missing(t, "run npm ci --ignore-scripts first: %v", err)
-	}
 	nodes := []string{"edge", "sat", "cloud"}
 	commands := [][]string{
 		{rig.Build(t, "./functions/examples/go")},
-		{"node", inRepository("functions/examples/javascript/function.mjs")},
+		javaScriptExample(t),
 		{"python3", inRepository("functions/examples/python/function.py")},
 	}
 

@@ -5,16 +5,42 @@ are where it listens.
 """
 
 import hashlib
+import io
 import os
+import socket
 import urllib.request
 import uuid
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
 
 # The node is near by, so a proxy from the environment would be the wrong way.
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
+class WholeRequest(io.RawIOBase):
+    """Raises if the connection ends amid a request. http.server would take what has come for all of it."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self.connection = connection
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if size := self.connection.recv_into(buffer):
+            return size
+        raise ConnectionError("the request was cut short")
+
+
 class Step(BaseHTTPRequestHandler):
+    def handle(self) -> None:
+        self.rfile.close()
+        self.rfile = io.BufferedReader(WholeRequest(self.connection))
+        # A call that gets no answer has failed, and the node makes it again.
+        with suppress(ConnectionError):
+            super().handle()
+
     def do_POST(self) -> None:
         if "transfer-encoding" in self.headers:
             self.send_error(411)

@@ -2,10 +2,13 @@
 import { PermanentError, serve } from "../../../functions/javascript/databelt.mjs";
 
 serve(async (input) => {
-  const { action, names, subject } = input.attributes;
+  const { action, names, subject, type } = input.attributes;
   switch (action) {
-    case "copy":
-      return { type: "out.copy", subject, readkey: input.key || undefined, data: await input.data() };
+    case "copy": {
+      const data = await input.data();
+      console.log(`got ${type}: ${data.length} bytes`);
+      return { type: "out.copy", subject, readkey: input.key || undefined, data };
+    }
     case "forward":
       return input.forward({ type: "out.forward" });
     case "gather": {
@@ -14,6 +17,7 @@ serve(async (input) => {
         const state = await input.named(name);
         if (state) events.push({ type: "out.gather", subject: name, readkey: state.key, data: state.data });
       }
+      console.log(`got ${type}: ${events.reduce((size, { data }) => size + data.length, 0)} bytes`);
       return events;
     }
     case "count": {

@@ -6,12 +6,16 @@ from databelt import Event, PermanentError, serve
 def probe(given):
     match given.attributes.get("action"):
         case "copy":
+            data = given.data()
+            print(f"got {given.attributes['type']}: {len(data)} bytes", flush=True)
             attributes = {"subject": given.attributes.get("subject"), "readkey": given.key}
-            return Event("out.copy", given.data(), {name: value for name, value in attributes.items() if value})
+            return Event("out.copy", data, {name: value for name, value in attributes.items() if value})
         case "forward":
             return given.forward("out.forward")
         case "gather":
             states = {name: given.named(name) for name in given.attributes["names"].split(",")}
+            size = sum(len(s.data) for s in states.values() if s)
+            print(f"got {given.attributes['type']}: {size} bytes", flush=True)
             return [Event("out.gather", s.data, {"subject": name, "readkey": s.key}) for name, s in states.items() if s]
         case "count":
             old = given.named("total")
