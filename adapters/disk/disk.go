@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
@@ -21,11 +22,10 @@ import (
 )
 
 const (
-	formatVersion = "1"
-
 	databaseName = "queue.db"
 	statesName   = "states"
 	reserveName  = "reserve"
+	asideName    = "set-aside"
 
 	fileMode   = 0o600
 	folderMode = 0o700
@@ -127,8 +127,8 @@ func setUp(db *bbolt.DB) (identity string, err error) {
 		if meta == nil {
 			return nil
 		}
-		if format := string(meta.Get(formatKey)); format != formatVersion {
-			return fmt.Errorf("it has format version %q, and this release reads version %s; use a newer release", format, formatVersion)
+		if format := queue.Format(meta.Get(formatKey)); !slices.Contains([]queue.Format{queue.Format1, queue.FormatMigrating, queue.Format2}, format) {
+			return fmt.Errorf("it has format version %q, and this release reads versions up to %s; use a newer release", format, queue.Format2)
 		}
 		identity = string(meta.Get(identityKey))
 		return nil
@@ -144,7 +144,7 @@ func setUp(db *bbolt.DB) (identity string, err error) {
 			}
 		}
 		meta := tx.Bucket(metaBucket)
-		return errors.Join(meta.Put(formatKey, []byte(formatVersion)), meta.Put(identityKey, []byte(identity)))
+		return errors.Join(meta.Put(formatKey, []byte(queue.Format2)), meta.Put(identityKey, []byte(identity)))
 	})
 }
 

@@ -47,10 +47,10 @@ func TestReadsFormatVersion1(t *testing.T) {
 func TestRefusesNewerFormat(t *testing.T) {
 	folder := t.TempDir()
 	store := openIn(t, folder)
-	must(t, store.(*backend).db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(metaBucket).Put(formatKey, []byte("2")) }))
+	must(t, store.(*backend).db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(metaBucket).Put(formatKey, []byte("3")) }))
 	must(t, store.Close())
 	_, err := Open(folder)
-	storetest.WantMessage(t, err, `format version "2"`)
+	storetest.WantMessage(t, err, `format version "3"`)
 }
 
 func TestRefusesWhatIsNoStore(t *testing.T) {

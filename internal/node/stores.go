@@ -4,25 +4,34 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"strings"
 
 	"databelt.dev/databelt/adapters/disk"
 	"databelt.dev/databelt/adapters/redis"
+	"databelt.dev/databelt/internal/checksum"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/queue"
 )
 
 func (n *Node) openStores(config *dataplane.Config) (err error) {
 	settings := n.settings
+	isFolder := n.Store == nil && !redis.IsURL(settings.Store)
 	if n.Store == nil {
-		if n.Store, err = openStore(settings); err != nil {
-			return err
+		if n.Store, err = OpenRawStore(settings.Store, settings.Name, settings.Log); err != nil {
+			if _, isSetting := errors.AsType[SettingError](err); isSetting {
+				return SettingError{fmt.Errorf("--store: %w", err)}
+			}
+			return fmt.Errorf("--store: %w", err)
 		}
 		n.closeStoreLast(n.Store)
-		// Redis keeps each node's data under that node's name.
-		if !redis.IsURL(settings.Store) {
-			n.claimFolder()
-		}
+	}
+	if raw, ok := n.Store.(queue.Maintainable); ok {
+		n.Store, config.SetAside = checksum.Wrap(raw, settings.Log), raw.SetAside
+	}
+	// Redis keeps each node's data under that node's name.
+	if isFolder {
+		n.claimFolder()
 	}
 	if config.Store = n.Store; settings.WrapStore != nil {
 		config.Store = settings.WrapStore(n.Store)
@@ -43,18 +52,31 @@ func (n *Node) openStores(config *dataplane.Config) (err error) {
 	return nil
 }
 
-func openStore(settings Settings) (store queue.Backend, err error) {
-	if redis.IsURL(settings.Store) {
-		if store, err = redis.Open(settings.Store, settings.Name, settings.Log); err != nil {
-			return nil, SettingError{fmt.Errorf("--store: %w", err)}
-		}
-	} else if strings.Contains(settings.Store, "://") {
-		// The value is left out of the message, as a URL may hold a password.
-		return nil, SettingError{errors.New("--store: want a folder or a Redis URL, such as redis://HOST:6379")}
-	} else if store, err = disk.Open(settings.Store); err != nil {
-		return nil, fmt.Errorf("--store: %w", err)
+// OpenStore opens a node's store for a command. The location is as in --store, and the node's
+// name matters only to Redis. Records are checked as they are read, and get a checksum as they are written.
+func OpenStore(location, name string, log *slog.Logger) (queue.Maintainable, error) {
+	raw, err := OpenRawStore(location, name, log)
+	if err != nil {
+		return nil, err
 	}
-	return store, nil
+	return checksum.Wrap(raw, log), nil
+}
+
+// OpenRawStore is OpenStore without the checksums: values are as they are stored.
+func OpenRawStore(location, name string, log *slog.Logger) (_ queue.Maintainable, err error) {
+	var store queue.Backend
+	if redis.IsURL(location) {
+		if store, err = redis.Open(location, name, log); err != nil {
+			return nil, SettingError{err}
+		}
+	} else if strings.Contains(location, "://") {
+		// The value is left out of the message, as a URL may hold a password.
+		return nil, SettingError{errors.New("want a folder or a Redis URL, such as redis://HOST:6379")}
+	} else if store, err = disk.Open(location); err != nil {
+		return nil, err
+	}
+	// The adapters' signatures are released, and so cannot say this.
+	return store.(queue.Maintainable), nil
 }
 
 func (n *Node) closeStoreLast(store io.Closer) {

@@ -37,6 +37,12 @@ const (
 	RepairedKey   = "repaired"
 )
 
+// This row has the name of the node that last used a folder. Stores of the first release have none.
+const (
+	OwnerTable = "settings"
+	OwnerKey   = "node"
+)
+
 // damagedMark starts no valid record, so every decoder refuses a marked value.
 var damagedMark = []byte("\x00damaged\x00")
 

@@ -20,7 +20,7 @@ var (
 
 // CommitHook runs in place of a commit. It may sleep, return an error without
 // calling apply, or call apply and report an error all the same. The next
-// commit waits for it; reads do not.
+// commit waits for it; reads do not. It sees the values without their checksums.
 type CommitHook func(ops []queue.Op, apply func() error) error
 
 // Store stands for a disk: it outlives the nodes that open it.
@@ -30,6 +30,7 @@ type Store struct {
 	// one work.
 	generation     int
 	identity, run  string
+	format         queue.Format
 	down           bool
 	used, capacity int64
 	hook           CommitHook
@@ -39,11 +40,13 @@ type Store struct {
 	lanes  map[string]*tree[uint64]
 	tables map[string]*tree[string]
 	states map[string]*stored
+	// aside has the states that were set aside. It outlasts a Wipe.
+	aside map[string]*stored
 }
 
 // New returns an empty store without a bound on its size.
 func New() *Store {
-	s := &Store{}
+	s := &Store{aside: map[string]*stored{}}
 	s.Wipe()
 	return s
 }
@@ -76,7 +79,7 @@ func (s *Store) Wipe() Contents {
 	defer s.mu.Unlock()
 	lost := s.contents()
 	lost.Payloads = s.payloads()
-	s.identity, s.run, s.used = rand.Text(), rand.Text(), 0
+	s.identity, s.run, s.format, s.used = rand.Text(), rand.Text(), queue.Format2, 0
 	s.lanes, s.tables, s.states = map[string]*tree[uint64]{}, map[string]*tree[string]{}, map[string]*stored{}
 	return lost
 }

@@ -3,6 +3,7 @@ package memstore
 import (
 	"bytes"
 	"context"
+	"slices"
 	"strings"
 
 	"databelt.dev/databelt/internal/queue"
@@ -29,7 +30,17 @@ func (h *handle) Commit(ctx context.Context, ops []queue.Op, freeing bool) error
 	if hook == nil {
 		return apply()
 	}
-	return hook(ops, apply)
+	shown := slices.Clone(ops)
+	for i, op := range ops {
+		shown[i].Value = plain(queue.Record{In: op.In, Key: op.Key, Value: op.Value})
+	}
+	return hook(shown, func() error {
+		err := apply()
+		for i := range ops {
+			shown[i].Seq = ops[i].Seq
+		}
+		return err
+	})
 }
 
 func (s *Store) commit(ops []queue.Op, freeing bool) error {

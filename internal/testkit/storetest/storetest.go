@@ -28,6 +28,7 @@ func Run(t *testing.T, place Place) {
 	t.Run("queue", func(t *testing.T) {
 		runQueue(t, func(t *testing.T) queue.Store { return fresh(t).Queue() })
 	})
+	t.Run("maintenance", func(t *testing.T) { runMaintenance(t, place) })
 	t.Run("reopening keeps everything", func(t *testing.T) {
 		open := place(t)
 		first := Open(t, open)

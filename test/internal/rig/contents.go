@@ -9,9 +9,9 @@ import (
 	"net/http"
 	"time"
 
-	"databelt.dev/databelt/adapters/disk"
-	"databelt.dev/databelt/adapters/redis"
+	"databelt.dev/databelt/internal/checksum"
 	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/node"
 	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/state"
 )
@@ -64,13 +64,11 @@ func (n *Node) Alter(ops ...queue.Op) {
 }
 
 func (n *Node) openStore() (queue.Backend, error) {
+	log := slog.New(slog.DiscardHandler)
 	if n.Disk != nil {
-		return n.Disk.Open(), nil
+		return checksum.Wrap(n.Disk.Open().(queue.Maintainable), log), nil
 	}
-	if n.Redis != nil {
-		return redis.Open(n.Store, n.Name, slog.New(slog.DiscardHandler))
-	}
-	return disk.Open(n.Store)
+	return node.OpenStore(n.Store, n.Name, log)
 }
 
 func (n *Node) readClosedStore() (_ Contents, err error) {
