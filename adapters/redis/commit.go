@@ -25,8 +25,8 @@ func (q *queueStore) Commit(ctx context.Context, ops []queue.Op, freeing bool) e
 	}
 	q.turn++
 	plan := planCommit(q.space, ops)
-	arguments := make([]any, 0, len(plan.keys)+6+3*len(plan.steps)+2*len(ops))
-	arguments = append(append(arguments, plan.keys...), q.space.newFormat(), freeing, q.lastSeq.Load(), plan.appends, &q.writer, q.turn)
+	arguments := make([]any, 0, len(plan.keys)+5+3*len(plan.steps)+2*len(ops))
+	arguments = append(append(arguments, plan.keys...), q.space.newFormat(), freeing, q.lastSeq.Load(), &q.writer, q.turn)
 	for _, step := range plan.steps {
 		arguments = step.appendTo(arguments)
 	}
@@ -57,9 +57,8 @@ type step struct {
 // commitPlan is a commit gathered into few steps, since a call from Lua costs
 // more than the work that it does.
 type commitPlan struct {
-	keys    []any
-	steps   []*step
-	appends int
+	keys  []any
+	steps []*step
 }
 
 // planCommit moves an op forward to an earlier step wherever that cannot change
@@ -105,10 +104,7 @@ func planCommit(keys *space, ops []queue.Op) commitPlan {
 		current.ops = append(current.ops, op)
 	}
 	// Appends go last, out of reach of an op on a Seq that was absent.
-	for _, step := range appends {
-		plan.steps = append(plan.steps, step)
-		plan.appends += len(step.ops)
-	}
+	plan.steps = append(plan.steps, appends...)
 	return plan
 }
 
