@@ -16,4 +16,7 @@ func wireDurability(
 	config dataplane.Config, ops *rpc.Mux, life *lifecycle, lanes *lane.Set, store *ledger.Ledger, payloads *payload.Store,
 	named *names.Service, deadLetters *deadletter.Store, replicas *replica.Service, handovers *handover.Service,
 ) {
+	replicas.DeadLetters = deadLetters
+	replica.OpChanges.Serve(ops, replicas.AnswerChanges)
+	replica.OpResign.Serve(ops, replicas.AnswerResign)
 }

@@ -19,7 +19,8 @@ const (
 	Joins = "joins"
 	// DeadLetters: an id that sorts by time, a DeadLetter.
 	DeadLetters = "dead-letters"
-	// Replicated: the ReplicaID of a delivery that is still this node's to finish, no value.
+	// Replicated: the ReplicaID of a delivery that is still this node's to finish. The value
+	// is empty, or the id of the dead letter that it has become, or GuardDamaged.
 	Replicated = "guards"
 	// Replicas: the ReplicaID of another node's delivery, a Replica.
 	Replicas = "replicas"
@@ -34,6 +35,9 @@ const (
 	// Settings: a name, a value as it is.
 	Settings = "settings"
 )
+
+// GuardDamaged marks a delivery that its owner can no longer read, so that its replica takes over.
+const GuardDamaged = "damaged"
 
 // The tables of timers. A key is the due time and the key of the row that it is about.
 const (
@@ -133,6 +137,27 @@ type Replica struct {
 	// Run is the run of the owner's store that took the delivery.
 	Run   string    `json:"run"`
 	Since time.Time `json:"since"`
+	// Renewed is when the owner last sent it again.
+	Renewed time.Time `json:"renewed,omitzero"`
+	// Letter is set if the delivery is a dead letter, and Shown once this node has listed it in place of a silent owner.
+	Letter *Letter `json:"letter,omitempty"`
+	Shown  bool    `json:"shown,omitempty"`
+}
+
+// Letter is a dead letter without its delivery.
+type Letter struct {
+	ID      string    `json:"id"`
+	Failure *Failure  `json:"failure"`
+	At      time.Time `json:"at"`
+	Until   time.Time `json:"until"`
+}
+
+// Shifted returns the letter by a clock that is so far ahead of its own. It returns nil for nil.
+func (l *Letter) Shifted(ahead time.Duration) *Letter {
+	if l == nil {
+		return nil
+	}
+	return &Letter{ID: l.ID, Failure: l.Failure, At: l.At.Add(ahead), Until: l.Until.Add(ahead)}
 }
 
 // Receipt lists deliveries that one commit took from another node, so that a repeat is recognised.

@@ -50,14 +50,35 @@ func GiveUp(l *ledger.Ledger, r *routing.Route, job lane.Job, status int, body [
 func Keep(tx *ledger.Tx, r *routing.Route, d *record.Delivery) {
 	now := time.Now()
 	id := fmt.Sprintf("%011x%s", now.UnixMilli(), record.NewID()[:9])
-	tx.ReleaseReplicas(d)
-	d.ReplicaID = ""
-	payload.Describe(tx, d, "dead letter "+id+" of")
-	letter := record.DeadLetter{Delivery: d, At: now, Until: now.Add(r.Options.Retention)}
-	tx.Put(record.DeadLetters, id, record.JSON(letter))
-	tx.SetTimer(record.DeadLetterTimers, ledger.Timer{Due: letter.Until, Subject: id})
+	if r.Options.Replicated && d.ReplicaID == "" {
+		d.ReplicaID = record.NewID()
+	}
+	put(tx, id, record.DeadLetter{Delivery: d, At: now, Until: now.Add(r.Options.Retention)})
 	tx.Tell(d, activity.Note{Kind: activity.DeadLettered, Attempt: d.Failure.Attempts, Status: d.Failure.Status, Detail: d.Failure.String()})
 }
+
+func put(tx *ledger.Tx, id string, letter record.DeadLetter) {
+	payload.Describe(tx, letter.Delivery, "dead letter "+id+" of")
+	tx.Put(record.DeadLetters, id, record.JSON(letter))
+	tx.SetTimer(record.DeadLetterTimers, ledger.Timer{Due: letter.Until, Subject: id})
+	setGuards(tx, letter.Delivery, id)
+}
+
+func remove(tx *ledger.Tx, id string, letter *record.DeadLetter) {
+	tx.Delete(record.DeadLetters, id)
+	tx.ClearTimers(record.DeadLetterTimers, ledger.Timer{Due: letter.Until, Subject: id})
+}
+
+// setGuards has the keepers of a delivery's replicas learn which dead letter it is, if any.
+func setGuards(tx *ledger.Tx, d *record.Delivery, letterID string) {
+	for _, e := range d.Events() {
+		if e.ReplicaID != "" {
+			tx.Put(record.Replicated, e.ReplicaID, []byte(letterID))
+		}
+	}
+}
+
+func isID(text string) bool { return text != "" && len(text) <= record.MaxNameBytes }
 
 // Store lists and removes dead letters.
 type Store struct {
@@ -86,7 +107,7 @@ func (s *Store) DeadLetters(ctx context.Context, after string, limit int) ([]dat
 
 // remove deletes a dead letter, in one commit with whatever then adds.
 func (s *Store) remove(ctx context.Context, id string, then func(*ledger.Tx, *record.Delivery)) error {
-	if id == "" || len(id) > record.MaxNameBytes {
+	if !isID(id) {
 		return dataplane.ErrNoDeadLetter
 	}
 	var locked group.Cleanups
@@ -96,8 +117,7 @@ func (s *Store) remove(ctx context.Context, id string, then func(*ledger.Tx, *re
 		return cmp.Or(err, dataplane.ErrNoDeadLetter)
 	}
 	var tx ledger.Tx
-	tx.Delete(record.DeadLetters, id)
-	tx.ClearTimers(record.DeadLetterTimers, ledger.Timer{Due: letter.Until, Subject: id})
+	remove(&tx, id, letter)
 	then(&tx, letter.Delivery)
 	return s.Ledger.Commit(&tx)
 }
@@ -107,6 +127,7 @@ func (s *Store) Replay(ctx context.Context, id string) error {
 	return s.remove(ctx, id, func(tx *ledger.Tx, d *record.Delivery) {
 		d.Failure, d.Attempts, d.Due, d.Routes, d.Contended, d.Started = nil, 0, time.Time{}, "", "", time.Now()
 		tx.Tell(d, activity.Note{Kind: activity.Replayed, Detail: id})
+		setGuards(tx, d, "")
 		switch r := s.Router.Table().Route(d.Trigger); {
 		case r == nil:
 			// The lane drops it if the Trigger is deleted, and keeps it if the routes are yet to come.
@@ -127,6 +148,10 @@ func routeSpentReply(tx *ledger.Tx, b *routing.Broker, reply *record.Delivery) {
 		d := reply.Clone()
 		d.Trigger, d.Hold, d.Hops, d.Grace, d.Hidden = r.ID, record.NewID(), record.MaxHops, r.Options.Grace, nil
 		d.Order, d.Lineage = r.OrderOf(d.Attributes), record.DerivedID(cmp.Or(reply.Lineage, record.NewID()), r.ID)
+		if d.ReplicaID = ""; r.Options.Replicated {
+			d.ReplicaID = record.NewID()
+			tx.NeedReplica(d)
+		}
 		payload.Take(tx, d, "delivery to")
 		tx.Enqueue(r.LocalStage(d), d)
 	}

@@ -154,6 +154,10 @@ func (s *Service) take(ctx context.Context, from string, arrivals []*arrival) er
 		// The sender's choice stands until this node's routes change. Were it to elect
 		// again now, two nodes that disagree would pass the delivery to and fro.
 		d.Routes, d.ReplicaID, d.Started = a.route.Table.Version, a.ReplicaID, time.Now().Add(-a.Age)
+		// The sender keeps one replica of a whole join.
+		for _, part := range d.Parts {
+			part.ReplicaID = ""
+		}
 		if d.ReplicaID != "" {
 			tx.NeedReplica(d)
 			a.Run = runTaken

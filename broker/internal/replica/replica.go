@@ -1,19 +1,21 @@
 // Package replica has a second node keep each delivery that is replicated, with its
 // state. That node follows whether the owner still has the delivery pending,
-// and takes it over if the owner stays silent or may have lost it.
+// and takes it over if the owner stays silent or may have lost it. The owner
+// makes a new replica if that node stays silent or has lost its own.
 package replica
 
 import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"databelt.dev/databelt/broker/internal/deadletter"
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/link"
@@ -25,6 +27,7 @@ import (
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/rpc"
 )
@@ -47,15 +50,16 @@ var ErrNoSecondNode = errors.New("durability is replicated, and no second node i
 
 // Service is safe for concurrent use.
 type Service struct {
-	Self      string
-	Peers     peering.Network
-	Router    *routing.Router
-	Ledger    *ledger.Ledger
-	Payloads  *payload.Store
-	Space     *space.Manager
-	Transfers *transfer.Manager
-	Placer    *placer.Placer
-	Report    *report.Reporter
+	Self        string
+	Peers       peering.Network
+	Router      *routing.Router
+	Ledger      *ledger.Ledger
+	Payloads    *payload.Store
+	Space       *space.Manager
+	Transfers   *transfer.Manager
+	Placer      *placer.Placer
+	Report      *report.Reporter
+	DeadLetters *deadletter.Store
 	// Takeover is how long an owner must be silent before its replicas take over.
 	Takeover time.Duration
 
@@ -65,6 +69,42 @@ type Service struct {
 
 	// replying has the ReplicaIDs of finished deliveries whose replies have no replica yet.
 	replying sync.Map
+	resigned atomic.Bool
+	coverage coverage
+	// nextPass is the search that repairSoon brings about.
+	nextPass   atomic.Pointer[repairPass]
+	repairSoon group.Signal
+}
+
+// Start readies the replicas for other nodes. Call it before the Ledger's Start.
+func (s *Service) Start(background *group.Group) {
+	interval := min(s.Takeover/4, 5*time.Second)
+	s.Keeper = &settle.Keeper{
+		Op: OpChanges, Peers: s.Peers, Ledger: s.Ledger, Background: background, Interval: interval, LegacyInterval: s.Takeover / 4,
+		Each: s.each, Ask: s.ask, GiveUp: s.giveUp, Lost: func(_ string, silent time.Duration) bool { return silent >= s.Takeover },
+	}
+	// A keeper needs about a second for its first question.
+	s.coverage.patience, s.repairSoon = max(s.Takeover, 2*time.Second), group.NewSignal()
+	s.nextPass.Store(&repairPass{done: make(chan struct{})})
+	s.Ledger.OnChange(record.Replicated, func(id string, deleted bool) {
+		if deleted {
+			s.coverage.remove(id)
+		} else {
+			s.coverage.add(id)
+		}
+		s.Changes.Changed(id)
+	})
+	background.Loop(s.repairSoon, s.repairLoop(s.coverage.patience/4))
+}
+
+// Recover starts afresh with a store that may have lost writes.
+func (s *Service) Recover(ctx context.Context) error {
+	s.Changes.Reset()
+	s.Keeper.Recover()
+	return s.Ledger.Scan(ctx, record.Replicated, "", "", func(row queue.Row) error {
+		s.coverage.add(row.Key)
+		return nil
+	})
 }
 
 // Hosts returns the peers that could keep a replica: the preferred one, then the rest from the nearest.
@@ -91,6 +131,10 @@ func (s *Service) Prepare(tx *ledger.Tx, r *routing.Route, d *record.Delivery) P
 			d.State.Copies = slices.Concat(d.State.Copies, hosts[:1])
 		}
 	}
+	return s.pending(r, d)
+}
+
+func (s *Service) pending(r *routing.Route, d *record.Delivery) Pending {
 	return Pending{offer{Delivery: d.ForPeer(s.Self, ""), Run: s.Ledger.Health().RunID()}, r}
 }
 
@@ -103,21 +147,34 @@ type Pending struct {
 // Send gives each replica to a second node. The delivering node comes first,
 // since the state is going there anyway.
 func (s *Service) Send(ctx context.Context, replicas []Pending) error {
+	if err := cmp.Or(s.sendEach(ctx, replicas)...); err != nil {
+		return noReplica(err)
+	}
+	return nil
+}
+
+// sendEach returns the outcome for each replica.
+func (s *Service) sendEach(ctx context.Context, replicas []Pending) []error {
+	outcomes, done := make([]error, len(replicas)), make([]func(string), len(replicas))
+	for i, p := range replicas {
+		outcomes[i], done[i] = ErrNoSecondNode, s.coverage.send(p.Delivery.ReplicaID)
+	}
 	var all errgroup.Group
 	all.SetLimit(32)
-	for _, p := range replicas {
+	for i, p := range replicas {
 		all.Go(func() error {
-			err := ErrNoSecondNode
 			for _, host := range s.Hosts(p.Delivery.Target) {
-				if err = s.sendTo(ctx, host, p); err == nil {
+				if outcomes[i] = s.sendTo(ctx, host, p); outcomes[i] == nil {
+					done[i](host)
 					return nil
 				}
 			}
-			// Whatever the cause, the sender's remedy is to send again.
-			return fmt.Errorf("the event has no replica: %s", err.Error())
+			done[i]("")
+			return nil
 		})
 	}
-	return all.Wait()
+	_ = all.Wait() // The outcomes have the errors.
+	return outcomes
 }
 
 func (s *Service) sendTo(ctx context.Context, host string, p Pending) error {
@@ -152,6 +209,8 @@ func (s *Service) Receive(ctx context.Context, from string, o offer) (answer off
 	_, err = s.Router.Receive(from, o.Delivery)
 	if err = cmp.Or(s.Ledger.Ready(), err); err != nil {
 		return answer, err
+	} else if s.resigned.Load() {
+		return answer, errors.New("the node is being drained")
 	}
 	if tx.AllowWhenFull, err = s.Space.AdmitDelivery(ctx, o.Delivery, 0); err != nil {
 		return answer, err
@@ -159,19 +218,29 @@ func (s *Service) Receive(ctx context.Context, from string, o offer) (answer off
 	if answer.Missing, err = s.Payloads.PinAll(ctx, o.Delivery, &held, func(*record.Ref) bool { return true }); err != nil || answer.Missing != nil {
 		return answer, err
 	}
-	if existing, err := s.lock(ctx, o.Delivery.ReplicaID, &held); existing != nil || err != nil {
+	switch kept, err := s.lock(ctx, o.Delivery.ReplicaID, &held); {
+	case err != nil && !errors.Is(err, ledger.ErrDamaged):
 		return answer, err
+	case kept == nil:
+		s.Keep(&tx, o.Delivery, from, o.Run)
+	default:
+		// After a takeover two nodes may own it. It is enough that one of them is followed.
+		kept.Owner, kept.Run, kept.Renewed = from, o.Run, time.Now()
+		put(&tx, kept)
 	}
-	s.Keep(&tx, o.Delivery, from, o.Run)
 	return answer, s.Ledger.Commit(&tx)
 }
 
 // Keep stores the replica of a delivery that the given run of its owner's store has.
 func (s *Service) Keep(tx *ledger.Tx, d *record.Delivery, owner, run string) {
-	now := time.Now()
 	payload.Take(tx, d, "the loss of node "+owner+", as a replica for")
-	tx.Put(record.Replicas, d.ReplicaID, record.JSON(record.Replica{Delivery: d, Owner: owner, Run: run, Since: now}))
-	tx.SetTimer(record.ReplicaTimers, ledger.Timer{Due: ledger.NextCheck(now, 0), Subject: d.ReplicaID})
+	put(tx, &record.Replica{Delivery: d, Owner: owner, Run: run, Since: time.Now()})
+}
+
+// put stores a replica, and has its owner asked about it.
+func put(tx *ledger.Tx, kept *record.Replica) {
+	tx.Put(record.Replicas, kept.Delivery.ReplicaID, record.JSON(kept))
+	tx.SetTimer(record.ReplicaTimers, ledger.Timer{Due: ledger.NextCheck(time.Now(), 0), Subject: kept.Delivery.ReplicaID})
 }
 
 // Drop deletes those of some replicas that this node has. The rows stay locked until cleanups run.
@@ -198,7 +267,12 @@ func (s *Service) Lock(ctx context.Context, ids []string, cleanups *group.Cleanu
 
 func drop(tx *ledger.Tx, kept *record.Replica) {
 	tx.Delete(record.Replicas, kept.Delivery.ReplicaID)
-	payload.Release(tx, kept.Delivery)
+	// This node may own a delivery with the same ReplicaID, whose replica must stay.
+	d := kept.Delivery.Clone()
+	for _, e := range d.Events() {
+		e.ReplicaID = ""
+	}
+	payload.Release(tx, d)
 }
 
 func (s *Service) lock(ctx context.Context, id string, cleanups *group.Cleanups) (*record.Replica, error) {

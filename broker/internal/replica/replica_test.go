@@ -6,6 +6,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"databelt.dev/databelt/broker/internal/deadletter"
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/parttest"
@@ -42,10 +43,11 @@ func TestWhatAReplicaDoesWhenItAsksItsOwner(t *testing.T) {
 				s := &Service{
 					Self: n.Name, Peers: n.Peers, Router: n.Router, Ledger: n.Ledger, Payloads: n.Payloads, Space: n.Space,
 					Transfers: n.Transfers, Placer: n.Placer, Report: n.Report, Takeover: takeover,
+					DeadLetters: &deadletter.Store{Ledger: n.Ledger, Router: n.Router},
 				}
 				OpReplicate.Serve(n.Ops, s.Receive)
 				OpPending.Serve(n.Ops, s.AnswerPending)
-				OpChanges.Serve(n.Ops, s.Changes.Answer)
+				OpChanges.Serve(n.Ops, s.AnswerChanges)
 				s.Start(n.Background)
 				services = append(services, s)
 			}

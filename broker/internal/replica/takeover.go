@@ -9,67 +9,10 @@ import (
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/payload"
-	"databelt.dev/databelt/broker/internal/settle"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/peering"
 	"databelt.dev/databelt/internal/record"
-	"databelt.dev/databelt/internal/rpc"
 )
-
-const (
-	// OpPending asks an owner which of some replicated deliveries it still has to finish.
-	OpPending rpc.Op[[]string, pendingAnswer] = "guarded"
-	// OpChanges asks for which of them its answer may have changed.
-	OpChanges settle.Op = "replica-changes"
-)
-
-type pendingAnswer struct {
-	Pending []bool `json:"pending"`
-	// Stored says, for each, whether this run of the store has the delivery.
-	Stored []bool `json:"stored,omitempty"`
-	Run    string `json:"run"`
-}
-
-// AnswerPending serves OpPending.
-func (s *Service) AnswerPending(ctx context.Context, from string, ids []string) (pendingAnswer, error) {
-	answering := s.Changes.Begin(from)
-	defer answering.End()
-	answer := pendingAnswer{Pending: make([]bool, len(ids)), Run: s.Ledger.Health().RunID()}
-	for i, id := range ids {
-		stored, err := s.Ledger.Has(ctx, record.Replicated, id)
-		if err != nil {
-			return answer, err
-		}
-		_, replying := s.replying.Load(id)
-		if answer.Pending[i], answer.Stored = stored || replying, append(answer.Stored, stored); answer.Pending[i] {
-			answering.Watch(id, id)
-		}
-	}
-	// Asked afresh, and after the reads: a store that has just restarted must not
-	// pass off what it lost as finished.
-	health, err := s.Ledger.Store.Check(ctx)
-	if err == nil && answer.Run != (&ledger.Health{Health: health}).RunID() {
-		err = errors.New("the store has just restarted")
-	}
-	return answer, err
-}
-
-// Start readies the replicas for other nodes. Call it before the Ledger's Start.
-func (s *Service) Start(background *group.Group) {
-	interval := min(s.Takeover/4, 5*time.Second)
-	s.Keeper = &settle.Keeper{
-		Op: OpChanges, Peers: s.Peers, Ledger: s.Ledger, Background: background, Interval: interval, LegacyInterval: s.Takeover / 4,
-		Each: s.each, Ask: s.ask, GiveUp: s.giveUp, Lost: func(_ string, silent time.Duration) bool { return silent >= s.Takeover },
-	}
-	s.Ledger.OnChange(record.Replicated, func(id string, _ bool) { s.Changes.Changed(id) })
-}
-
-// Recover starts afresh with a store that may have lost writes.
-func (s *Service) Recover(context.Context) error {
-	s.Changes.Reset()
-	s.Keeper.Recover()
-	return nil
-}
 
 // Announce has the replicas of some timers asked about for the first time.
 func (s *Service) Announce(ctx context.Context, timers []ledger.Timer) error {
@@ -85,44 +28,87 @@ func (s *Service) Announce(ctx context.Context, timers []ledger.Timer) error {
 	return s.Ledger.Commit(&tx)
 }
 
+// Resign has the owners of this node's replicas find other keepers, and refuses new ones, until it is called with false.
+func (s *Service) Resign(resigned bool) {
+	if s.resigned.Swap(resigned) != resigned {
+		s.Keeper.Recover()
+	}
+}
+
 func (s *Service) each(ctx context.Context, visit func(owner, id string) error) error {
 	return ledger.Each(ctx, s.Ledger, record.Replicas, "", func(id string, kept *record.Replica) error { return visit(kept.Owner, id) })
 }
 
-// update commits what change makes of an owner's replicas. The ids are sorted, as all who lock several must have them.
-func (s *Service) update(ctx context.Context, owner string, ids []string, change func(tx *ledger.Tx, i int, kept *record.Replica)) error {
-	var locked group.Cleanups
-	defer locked.Run()
-	tx := ledger.Tx{AllowWhenFull: true}
-	for i, id := range ids {
-		kept, err := ledger.GetLocked[record.Replica](ctx, s.Ledger, record.Replicas, id, &locked)
-		if err != nil && !errors.Is(err, ledger.ErrDamaged) {
+// change gathers what becomes of some replicas.
+type change struct {
+	ledger.Tx
+	locked group.Cleanups
+	// hasLetter is set once a dead letter is locked. Those have no order, so only one is locked at a time.
+	hasLetter bool
+	// owned has the ReplicaIDs of the deliveries that the node takes on.
+	owned []string
+}
+
+// update commits what apply makes of an owner's replicas. The ids are sorted, as all who lock several must have them.
+func (s *Service) update(ctx context.Context, owner string, ids []string, apply func(c *change, i int, kept *record.Replica) error) error {
+	for i := 0; i < len(ids); {
+		c := &change{Tx: ledger.Tx{AllowWhenFull: true}}
+		var err error
+		for ; i < len(ids) && !c.hasLetter && err == nil; i++ {
+			var kept *record.Replica
+			if kept, err = ledger.GetLocked[record.Replica](ctx, s.Ledger, record.Replicas, ids[i], &c.locked); errors.Is(err, ledger.ErrDamaged) {
+				err = nil
+			} else if kept != nil && kept.Owner == owner {
+				err = apply(c, i, kept)
+			}
+		}
+		if err == nil {
+			err = s.Ledger.Commit(&c.Tx)
+		}
+		if c.locked.Run(); err != nil {
 			return err
-		} else if kept != nil && kept.Owner == owner {
-			change(&tx, i, kept)
+		}
+		for _, id := range c.owned {
+			s.coverage.expectNoClaim(id)
 		}
 	}
-	return s.Ledger.Commit(&tx)
+	return nil
 }
 
 func (s *Service) ask(ctx context.Context, owner string, ids []string) (pending, later []string, _ error) {
-	answer, err := OpPending.Call(ctx, s.Peers, owner, ids)
+	op, asked := OpPending, time.Now()
+	if way, _ := s.Peers.Known(owner); s.resigned.Load() && !way.Legacy {
+		op = OpResign
+	}
+	answer, err := op.Call(ctx, s.Peers, owner, ids)
 	if err != nil || len(answer.Pending) != len(ids) {
 		return nil, nil, cmp.Or[error](err, &peering.RemoteError{Node: owner, Message: "it answered for other replicas"})
 	}
-	err = s.update(ctx, owner, ids, func(tx *ledger.Tx, i int, kept *record.Replica) {
-		switch {
-		case answer.Pending[i]:
-			if pending = append(pending, ids[i]); answer.Run != kept.Run && i < len(answer.Stored) && answer.Stored[i] {
-				// It has survived a restart, so its end will not be taken for a loss.
-				kept.Run = answer.Run
-				tx.Put(record.Replicas, ids[i], record.JSON(kept))
-			}
-		case answer.Run == kept.Run:
-			drop(tx, kept)
-		default:
-			s.takeOver(tx, kept)
+	err = s.update(ctx, owner, ids, func(c *change, i int, kept *record.Replica) error {
+		f, isPending := answer.Fates[ids[i]], answer.Pending[i]
+		if f.Damaged || !isPending && answer.Run != kept.Run {
+			return s.takeOver(ctx, c, kept, "has lost it")
 		}
+		before := *kept
+		if err := s.withdrawLetter(ctx, c, kept); err != nil {
+			return err
+		}
+		// A replica that was sent again while the question was out is wanted after all.
+		if !isPending || f.Replaced && !kept.Renewed.After(asked) {
+			drop(&c.Tx, kept)
+			return nil
+		}
+		if pending = append(pending, ids[i]); i < len(answer.Stored) && answer.Stored[i] {
+			// It has survived any restart, so its end will not be taken for a loss.
+			kept.Run = answer.Run
+		}
+		if f.Letter == nil || kept.Letter == nil || f.Letter.ID != kept.Letter.ID {
+			kept.Letter = f.Letter.Shifted(time.Since(f.Now))
+		}
+		if *kept != before {
+			c.Put(record.Replicas, ids[i], record.JSON(kept))
+		}
+		return nil
 	})
 	return pending, nil, err
 }
@@ -136,10 +122,19 @@ func (s *Service) giveUp(ctx context.Context, owner string, ids []string) error 
 			_, _ = s.Peers.Reach(ctx, kept.Delivery.Target)
 		}
 	}
-	return s.update(ctx, owner, ids, func(tx *ledger.Tx, _ int, kept *record.Replica) {
-		if !s.needsOwner(kept) {
-			s.takeOver(tx, kept)
+	return s.update(ctx, owner, ids, func(c *change, _ int, kept *record.Replica) error {
+		switch gone := s.Router.Gone(owner); {
+		case gone || kept.Letter == nil && !s.needsOwner(kept):
+			return s.takeOver(ctx, c, kept, "is silent")
+		case kept.Letter == nil || kept.Shown:
+			return nil
 		}
+		// The replica stays, so that this copy of the dead letter can go when the owner is back with its own.
+		err := s.showLetter(ctx, c, kept)
+		if kept.Shown {
+			c.Put(record.Replicas, kept.Delivery.ReplicaID, record.JSON(kept))
+		}
+		return err
 	})
 }
 
@@ -155,17 +150,59 @@ func (s *Service) needsOwner(kept *record.Replica) bool {
 		return target == kept.Owner
 	}
 	_, declared := s.Placer.Snapshot().Route(s.Self, target, 0)
-	return (!declared || !s.Peers.Up(target)) && !s.Router.Gone(kept.Owner) && s.Placer.Custodian(r.Table, target) == ""
+	return (!declared || !s.Peers.Up(target)) && s.Placer.Custodian(r.Table, target) == ""
 }
 
-func (s *Service) takeOver(tx *ledger.Tx, kept *record.Replica) {
+// takeOver makes a replica this node's own delivery. That keeps its ReplicaID, so that
+// nodes which take over from each other again and again have one copy each at most.
+func (s *Service) takeOver(ctx context.Context, c *change, kept *record.Replica, why string) error {
 	d := kept.Delivery
-	tx.Delete(record.Replicas, d.ReplicaID)
-	d.ReplicaID, d.Routes, d.Started = "", "", kept.Since
 	if s.Report.Allows("takeover " + kept.Owner) {
-		s.Report.Log.Warn("taking over the deliveries of a node that is silent or has lost its store", "owner", kept.Owner)
+		s.Report.Log.Warn("taking over the deliveries of a node that is silent or has lost them", "owner", kept.Owner)
 	}
-	tx.Tell(d, activity.Note{Kind: activity.Waiting, Peer: kept.Owner, Detail: "the replica takes over from node " + kept.Owner})
-	payload.Describe(tx, d, "delivery to")
-	tx.Enqueue(record.SendStage, d)
+	if kept.Letter != nil {
+		err := s.showLetter(ctx, c, kept)
+		drop(&c.Tx, kept)
+		return err
+	}
+	if guard, owned, err := s.Ledger.Queue.Get(ctx, record.Replicated, d.ReplicaID); err != nil {
+		return err
+	} else if owned && string(guard) != record.GuardDamaged {
+		drop(&c.Tx, kept)
+		return nil
+	}
+	for _, part := range d.Parts {
+		part.ReplicaID = ""
+	}
+	d.Routes, d.Started, c.owned = "", kept.Since, append(c.owned, d.ReplicaID)
+	c.Delete(record.Replicas, d.ReplicaID)
+	c.NeedReplica(d)
+	c.Tell(d, activity.Note{Kind: activity.Waiting, Peer: kept.Owner, Detail: "the replica takes over from node " + kept.Owner + ", which " + why})
+	payload.Describe(&c.Tx, d, "delivery to")
+	c.Enqueue(record.SendStage, d)
+	return nil
+}
+
+// showLetter makes a copy of a replica a dead letter of this node, once.
+func (s *Service) showLetter(ctx context.Context, c *change, kept *record.Replica) (err error) {
+	if kept.Shown {
+		return nil
+	}
+	d := kept.Delivery.ForPeer(s.Self, s.Self)
+	for _, e := range d.Events() {
+		e.ReplicaID = ""
+	}
+	d.ReplicaID, c.hasLetter = record.NewID(), true
+	kept.Shown, err = s.DeadLetters.Add(ctx, &c.Tx, d, *kept.Letter, &c.locked)
+	c.owned = append(c.owned, d.ReplicaID)
+	return err
+}
+
+// withdrawLetter reverses showLetter.
+func (s *Service) withdrawLetter(ctx context.Context, c *change, kept *record.Replica) error {
+	if !kept.Shown {
+		return nil
+	}
+	kept.Shown, c.hasLetter = false, true
+	return s.DeadLetters.Withdraw(ctx, &c.Tx, kept.Letter.ID, &c.locked)
 }

@@ -21,7 +21,7 @@ import (
 const maxChanged = 100_000
 
 // Op asks a peer what has changed.
-type Op = rpc.Op[Cursor, changeList]
+type Op = rpc.Op[Cursor, ChangeList]
 
 // Cursor is how far a keeper has heard of a peer's changes.
 type Cursor struct {
@@ -29,7 +29,8 @@ type Cursor struct {
 	Count int    `json:"count,omitempty"`
 }
 
-type changeList struct {
+// ChangeList is the answer to an Op.
+type ChangeList struct {
 	Cursor
 	Subjects []string `json:"subjects,omitempty"`
 	// Watching is how many answers may yet change.
@@ -139,7 +140,7 @@ func (c *Changes) Reset() {
 }
 
 // Answer serves an Op.
-func (c *Changes) Answer(_ context.Context, from string, heard Cursor) (changeList, error) {
+func (c *Changes) Answer(_ context.Context, from string, heard Cursor) (ChangeList, error) {
 	const page = 4096
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -155,5 +156,5 @@ func (c *Changes) Answer(_ context.Context, from string, heard Cursor) (changeLi
 		k.Count, k.changed = k.Count+done, k.changed[done:]
 	}
 	subjects := slices.Clone(k.changed[:min(len(k.changed), page)])
-	return changeList{Cursor{k.Epoch, k.Count + len(subjects)}, subjects, k.watching + len(k.changed) - len(subjects)}, nil
+	return ChangeList{Cursor{k.Epoch, k.Count + len(subjects)}, subjects, k.watching + len(k.changed) - len(subjects)}, nil
 }

@@ -48,6 +48,8 @@ type account struct {
 	// store is to be asked about, and review if GiveUp should have another look at them.
 	pending     map[string]question
 	all, review bool
+	// afresh is set when the store may have lost what it kept, which the peer learns from an empty cursor.
+	afresh bool
 
 	cursor Cursor
 	// watched is set while the peer may have changes to report.
@@ -64,6 +66,11 @@ func (k *Keeper) Add(peer, subject string) {
 
 // Recover has everything in the store asked about. It reads the store in the background, as that can take long.
 func (k *Keeper) Recover() {
+	k.mu.Lock()
+	for _, a := range k.peers {
+		a.afresh = true
+	}
+	k.mu.Unlock()
 	seen := map[string]bool{}
 	note := func(peer, _ string) error {
 		if !seen[peer] {
@@ -137,7 +144,12 @@ func (k *Keeper) round(ctx context.Context, a *account) error {
 	if err != nil {
 		return err
 	}
-	changes := changeList{}
+	k.mu.Lock()
+	if a.afresh {
+		a.cursor, a.all, a.afresh = Cursor{}, true, false
+	}
+	k.mu.Unlock()
+	changes := ChangeList{}
 	if !way.Legacy {
 		if changes, err = k.Op.Call(ctx, k.Peers, a.peer, a.cursor); err != nil {
 			return err
