@@ -209,9 +209,10 @@ func (c *conn) addFrames(record []byte) []byte {
 		}
 	}
 	// The window may have opened meanwhile.
-	_, lowestNow := s.meter.room(time.Now())
+	now := time.Now()
+	_, lowestNow := s.meter.room(now)
 	s.pending, s.waiting = s.pending || more && (filled || lowestNow < lowest), more
-	if wait := time.Until(s.meter.nextAt); more && !s.pending && wait > 0 {
+	if wait := s.meter.nextAt.Sub(now); more && !s.pending && wait > 0 {
 		s.wakeAfter(wait)
 	}
 	s.dispatch()

@@ -72,6 +72,8 @@ type meter struct {
 	lately      [2]time.Duration
 	momentBegan time.Time
 
+	pauses pauses
+
 	// A round is a round trip or more in which the link was never idle. rates are those of the latest, newest first.
 	roundBegan time.Time
 	roundBytes int
@@ -96,7 +98,7 @@ func (m *meter) roundTrip() time.Duration { return min(m.least[0], m.least[1]) }
 // hitch. More would queue where no class can overtake, and overflow a router's buffer.
 func (m *meter) span() float64 {
 	roundTrip := m.roundTrip()
-	return (roundTrip + max(roundTrip*7/20+8*time.Millisecond, slack)).Seconds()
+	return (roundTrip + max(roundTrip*7/20+8*time.Millisecond, slack, m.pauses.usual())).Seconds()
 }
 
 func (m *meter) windowFor(rate float64) int {
@@ -158,7 +160,7 @@ func (m *meter) sent(size int, now time.Time) flight {
 	}
 	m.inFlight, m.empty, m.dry = m.inFlight+size, false, false
 	// A short link holds too little to overflow a buffer. The burst makes up for a timer that is late.
-	if burst := max(10*time.Millisecond, m.roundTrip()/16); m.roundTrip() >= 2*burst {
+	if burst := max(10*time.Millisecond, m.roundTrip()/16, m.pauses.usual()-slack); m.roundTrip() >= 2*burst {
 		if earliest := now.Add(-burst); m.nextAt.Before(earliest) {
 			m.nextAt = earliest
 		}
@@ -190,6 +192,7 @@ func (m *meter) acked(flights []flight, held time.Duration, now time.Time) {
 	}
 	took := max(now.Sub(last.at)-held, 0)
 	m.least[0] = min(m.least[0], took)
+	m.pauses.note(flights[0], now.Add(-held), m.roundTrip())
 
 	if m.roundBytes += size; m.dry || slices.ContainsFunc(flights, func(f flight) bool { return f.afterGap }) {
 		m.roundBegan, m.roundBytes = now, 0
@@ -199,16 +202,17 @@ func (m *meter) acked(flights []flight, held time.Duration, now time.Time) {
 	}
 
 	base, least := m.roundTrip(), m.windowFor(m.recent())
+	jitter := max(m.pauses.usual()-slack, 0)
 	if age := now.Sub(m.momentBegan); age > base {
 		m.lately, m.momentBegan = [2]time.Duration{took, took}, now
 	} else if age > base/2 {
 		m.lately, m.momentBegan = [2]time.Duration{took, m.lately[0]}, now
 	}
 	m.lately[0] = min(m.lately[0], took)
-	switch queued := min(m.lately[0], m.lately[1]) - base; {
+	switch queued := min(m.lately[0], m.lately[1]) - base - jitter; {
 	case queued > 4*base+200*time.Millisecond && m.rates[0] > 0:
 		m.window = least
-	case took-base <= base/16+5*time.Millisecond && last.pressing:
+	case took-base-jitter/2 <= base/16+5*time.Millisecond && last.pressing:
 		m.window = min(m.window+2*size, mostInFlight)
 	case queued > base/4+5*time.Millisecond && (m.steadyRounds > 0 || m.declared == 0):
 		// Until the rate has stopped rising, what looks like a queue on a declared link is TCP's slow start.

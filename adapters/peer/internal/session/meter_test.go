@@ -3,6 +3,7 @@ package session
 import (
 	"fmt"
 	"math"
+	"math/rand/v2"
 	"testing"
 	"time"
 
@@ -14,6 +15,8 @@ type bottleneck struct {
 	meter
 	rate      float64
 	distance  time.Duration
+	// jitter, if set, draws a further delay that no queue of the sender's causes.
+	jitter    func() time.Duration
 	now, free time.Time
 	flights   []flight
 	due       []time.Time
@@ -31,7 +34,11 @@ func (b *bottleneck) run(span time.Duration) (used float64, queued time.Duration
 		if size, lowest := b.room(b.now); lowest == peering.Bulk {
 			wait := max(b.free.Sub(b.now), 0)
 			b.free, queued = b.now.Add(wait+time.Duration(float64(size)/b.rate*1e9)), max(queued, wait)
-			b.flights, b.due = append(b.flights, b.sent(size, b.now)), append(b.due, b.free.Add(b.distance))
+			due := b.free.Add(b.distance)
+			if b.jitter != nil {
+				due = due.Add(b.jitter())
+			}
+			b.flights, b.due = append(b.flights, b.sent(size, b.now)), append(b.due, due)
 			continue
 		}
 		if b.nextAt.After(b.now) && (len(b.due) == 0 || b.nextAt.Before(b.due[0])) {
@@ -86,6 +93,29 @@ func TestTheMeterFollowsALinkThatChanges(t *testing.T) {
 			b.run(30 * time.Second)
 			b.wantSettled(t)
 		})
+	}
+}
+
+// Wi-Fi, a mobile network and a busy machine all hold packets back now and then.
+func TestJitterIsNotTakenForAQueue(t *testing.T) {
+	for _, roundTrip := range []time.Duration{time.Millisecond, 30 * time.Millisecond} {
+		for _, pause := range []time.Duration{20 * time.Millisecond, 100 * time.Millisecond} {
+			for seed := range uint64(5) {
+				b, random := newBottleneck(6e6, roundTrip), rand.New(rand.NewPCG(seed, 0))
+				// All that falls due during a pause arrives at its end.
+				until := b.now
+				b.jitter = func() time.Duration {
+					due := b.free.Add(b.distance)
+					for until.Before(due) {
+						until = until.Add(time.Duration(random.ExpFloat64() * float64(pause)))
+					}
+					return until.Sub(due)
+				}
+				if used, _ := b.run(30 * time.Second); used < 0.7 {
+					t.Errorf("used %.2f of a link of %v with pauses of %v (seed %d)", used, roundTrip, pause, seed)
+				}
+			}
+		}
 	}
 }
 
