@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"databelt.dev/databelt/internal/timers"
 	"databelt.dev/databelt/placement"
 )
 
@@ -47,7 +48,7 @@ func (w *network) follow(moved func()) {
 	w.refreshing.Go(func() {
 		for {
 			select {
-			case <-time.After(w.current.Load().untilNextLook(time.Now())):
+			case <-timers.After(w.current.Load().untilNextLook(time.Now())):
 				if w.refresh() {
 					moved()
 				}

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"databelt.dev/databelt/internal/timers"
 )
 
 // Group owns goroutines that start at any time and must all be waited for.
@@ -53,7 +55,7 @@ func (g *Group) Loop(wake Signal, task func(context.Context) time.Duration) {
 	g.Go(func() {
 		for g.ctx.Err() == nil {
 			select {
-			case <-time.After(task(g.ctx)):
+			case <-timers.After(task(g.ctx)):
 			case <-wake:
 			case <-g.ctx.Done():
 			}
@@ -91,7 +93,7 @@ func Debounce(delay time.Duration, f func()) func() {
 // Sleep waits for a while, and reports false if ctx ends first.
 func Sleep(ctx context.Context, wait time.Duration) bool {
 	select {
-	case <-time.After(wait):
+	case <-timers.After(wait):
 		return true
 	case <-ctx.Done():
 		return false

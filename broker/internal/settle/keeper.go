@@ -12,6 +12,7 @@ import (
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/timers"
 )
 
 // longestRecheck is the most time between two questions about a subject whose changes its peer does not report.
@@ -125,7 +126,7 @@ func (k *Keeper) run(ctx context.Context, a *account) {
 			return
 		}
 		select {
-		case <-time.After(time.Until(ledger.NextCheck(a.news, k.Interval)) - gather):
+		case <-timers.After(time.Until(ledger.NextCheck(a.news, k.Interval)) - gather):
 		case <-a.wake:
 		case <-ctx.Done():
 		}

@@ -12,6 +12,7 @@ import (
 	"databelt.dev/databelt/adapters/peer/internal/route"
 	"databelt.dev/databelt/adapters/peer/internal/session"
 	"databelt.dev/databelt/internal/peering"
+	"databelt.dev/databelt/internal/timers"
 )
 
 // A search for a way ends after longSearch while a link has yet to answer for the first
@@ -234,7 +235,7 @@ func (r *Router) Reach(ctx context.Context, node string) (_ []route.Route, isLeg
 		r.mu.Unlock()
 		select {
 		case <-stirred:
-		case <-time.After(time.Until(giveUpAt)):
+		case <-timers.After(time.Until(giveUpAt)):
 		case <-r.ctx.Done():
 		case <-ctx.Done():
 			return nil, false, ctx.Err()

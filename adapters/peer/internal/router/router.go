@@ -13,6 +13,7 @@ import (
 	"databelt.dev/databelt/adapters/peer/internal/exchange"
 	"databelt.dev/databelt/adapters/peer/internal/route"
 	"databelt.dev/databelt/adapters/peer/internal/session"
+	"databelt.dev/databelt/internal/timers"
 	"databelt.dev/databelt/placement"
 )
 
@@ -158,12 +159,12 @@ func (r *Router) run() {
 		again := r.review()
 		// With hundreds of links changing at once, this takes a tenth of a core at most.
 		select {
-		case <-time.After(10 * time.Since(began)):
+		case <-timers.After(10 * time.Since(began)):
 		case <-r.ctx.Done():
 		}
 		select {
 		case <-r.woken:
-		case <-time.After(again):
+		case <-timers.After(again):
 		case <-r.ctx.Done():
 			return
 		}

@@ -3,6 +3,7 @@ package session
 import (
 	"context"
 	"errors"
+	"math"
 	"time"
 )
 
@@ -40,9 +41,9 @@ func (d *dialler) stopDialling() {
 }
 
 func (l *Link) run() {
-	timer := time.NewTimer(0)
+	timer := time.NewTimer(math.MaxInt64)
 	defer timer.Stop()
-	for {
+	for l.wake(); ; {
 		select {
 		case <-l.woken:
 		case <-timer.C:

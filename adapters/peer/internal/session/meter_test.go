@@ -13,8 +13,8 @@ import (
 // bottleneck is a link with a buffer that never fills, and the meter that sends on it.
 type bottleneck struct {
 	meter
-	rate      float64
-	distance  time.Duration
+	rate     float64
+	distance time.Duration
 	// jitter, if set, draws a further delay that no queue of the sender's causes.
 	jitter    func() time.Duration
 	now, free time.Time
