@@ -104,7 +104,8 @@ func (r *run) leftovers(allowed []string) (problems []problem) {
 		if len(contents.States) > 0 {
 			leak(nil, "%d states, such as %+v", len(contents.States), contents.States[0])
 		}
-		if used := h.node.Used(); used != 0 {
+		// The rows that a node may still remember count as used.
+		if used := h.node.Used(); used != 0 && allowed == nil {
 			leak(nil, "%d bytes counted as used", used)
 		}
 	}

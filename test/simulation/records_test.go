@@ -21,7 +21,9 @@ type storedDelivery struct {
 	State      *storedRef
 	Guard      string
 	Reply      bool
-	Parts      []*storedDelivery
+	// Event is the row of "events" that has the attributes, if Triggers share them.
+	Event string
+	Parts []*storedDelivery
 }
 
 // storedRow is a row of joins, dead-letters or replicas.
@@ -64,11 +66,24 @@ func deliveriesIn(contents memstore.Contents) (all []held) {
 			}
 		}
 	}
+	entryOf := func(value []byte) *storedDelivery {
+		// A version byte comes before the fields, and the data after them.
+		fields, _, _ := bytes.Cut(value[1:], []byte("\n"))
+		return decode[*storedDelivery](fields)
+	}
+	events := map[string][]byte{}
+	for _, row := range contents.Tables["events"] {
+		events[row.Key] = row.Value
+	}
 	for lane, entries := range contents.Lanes {
 		for _, entry := range entries {
-			// A version byte comes before the fields, and the data after them.
-			fields, _, _ := bytes.Cut(entry.Value[1:], []byte("\n"))
-			add(lane, decode[*storedDelivery](fields))
+			d := entryOf(entry.Value)
+			if d.Event != "" {
+				shared := entryOf(events[d.Event])
+				_, d.Trigger, _ = strings.Cut(lane, ":")
+				d.Attributes, d.Reply = shared.Attributes, shared.Reply
+			}
+			add(lane, d)
 		}
 	}
 	for _, table := range []string{"joins", "dead-letters", "replicas"} {

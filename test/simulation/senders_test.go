@@ -71,6 +71,8 @@ func (r *run) post(node string, attributes map[string]string, data []byte) bool 
 	case response.StatusCode == http.StatusAccepted:
 		return true
 	case response.StatusCode == http.StatusRequestEntityTooLarge && limit > 0 && int64(len(data)) > limit:
+	case response.StatusCode == http.StatusRequestEntityTooLarge && strings.Contains(string(reason), "the whole store"):
+		// fillDisk makes the disk itself smaller than the event, for a while.
 	case response.StatusCode != http.StatusServiceUnavailable:
 		r.fail(r.workflow(attributes["workflowid"]), "node %s answered a good event with %d %s", node, response.StatusCode, reason)
 	case !strings.Contains(string(reason), state.ErrFull.Error()):
