@@ -5,10 +5,12 @@
 package admin
 
 import (
+	"context"
 	"embed"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net/http"
 	"path"
@@ -39,6 +41,9 @@ type Config struct {
 	Census  *usage.Cache
 	Links   *linkview.View
 	Metrics http.Handler
+	// Backup writes a copy of the node's store, for whoever shows one of Secrets.
+	Backup  func(context.Context, io.Writer) error
+	Secrets []string
 	// Token, if set, must come with every request for data. If not, only requests
 	// for a loopback host are served.
 	Token string
@@ -46,12 +51,13 @@ type Config struct {
 
 // Server is the admin side of one node.
 type Server struct {
-	config   Config
-	routes   *http.ServeMux
-	ops      rpc.Mux
-	overview shared[overview]
-	network  shared[network]
-	steps    stepCache
+	config     Config
+	routes     *http.ServeMux
+	ops        rpc.Mux
+	overview   shared[overview]
+	network    shared[network]
+	steps      stepCache
+	challenges challenges
 }
 
 // New returns a Server, which runs nothing between requests.
@@ -61,6 +67,7 @@ func New(config Config) *Server {
 	s.routes.HandleFunc("GET /{$}", servePage)
 	s.routes.HandleFunc("GET /page/{file}", servePage)
 	s.routes.Handle("GET /metrics", s.guarded(config.Metrics))
+	s.routes.Handle("POST "+adminapi.BackupPath, s.guarded(http.HandlerFunc(s.serveBackup)))
 	for pattern, answer := range map[string]func(*http.Request) (any, error){
 		"GET " + adminapi.WorkflowsPath + "{id...}":    s.serveTrace,
 		"GET " + adminapi.StatesPath:                   s.serveStates,
@@ -68,6 +75,7 @@ func New(config Config) *Server {
 		"GET " + adminapi.DeadLettersPath:              s.serveDeadLetters,
 		"POST " + adminapi.DeadLettersPath + "/replay": s.serveSettle,
 		"POST " + adminapi.DeadLettersPath + "/drop":   s.serveSettle,
+		"POST " + adminapi.ChallengePath:               s.serveChallenge,
 		// These two are the page's own, and change with it.
 		"GET /page/data/overview": s.serveOverview,
 		"GET /page/data/network":  s.serveNetwork,

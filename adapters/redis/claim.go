@@ -53,10 +53,14 @@ type listener struct {
 func newClaim(node string, keys *space, c *client, advisor *advisor) *claim {
 	return &claim{
 		node: node, key: keys.meta(), client: c, advisor: advisor,
-		// Channels are common to all databases of a server.
-		channel: fmt.Sprintf("%sclaim:%d", keys.prefix, c.target.database),
+		channel: claimChannel(keys, c),
 		birth:   fmt.Sprintf("%020d-%s", time.Now().UnixNano(), rand.Text()),
 	}
+}
+
+// claimChannel names the database, as channels are common to all of a server.
+func claimChannel(keys *space, c *client) string {
+	return fmt.Sprintf("%sclaim:%d", keys.prefix, c.target.database)
 }
 
 func (c *claim) rank() string {

@@ -23,9 +23,11 @@ type space struct {
 	verified atomic.Bool
 }
 
+const nodePrefix = "databelt:{node:"
+
 func nodeSpace(node string) *space {
 	return &space{
-		prefix:  "databelt:{node:" + url.QueryEscape(node) + "}:",
+		prefix:  nodePrefix + url.QueryEscape(node) + "}:",
 		formats: []queue.Format{queue.Format1, queue.FormatMigrating, queue.Format2},
 	}
 }

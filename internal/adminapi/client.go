@@ -79,9 +79,25 @@ func (c *Client) get(ctx context.Context, path string, answer any) error {
 }
 
 func (c *Client) do(ctx context.Context, method, path string, body []byte, answer any) error {
-	request, err := http.NewRequestWithContext(ctx, method, c.base+path, bytes.NewReader(body))
+	response, err := c.send(ctx, method, path, body)
 	if err != nil {
 		return err
+	}
+	defer response.Close()
+	if err := json.NewDecoder(io.LimitReader(response, maxAnswer)).Decode(answer); err != nil {
+		return fmt.Errorf("unreadable answer from %s: %w", c.base, err)
+	}
+	return nil
+}
+
+// laterFeatures says what a node of the first release cannot do, by the path that it lacks.
+var laterFeatures = map[string]string{LinksPath: "list links", ChallengePath: "make a backup"}
+
+// send returns the body of a 200.
+func (c *Client) send(ctx context.Context, method, path string, body []byte) (io.ReadCloser, error) {
+	request, err := http.NewRequestWithContext(ctx, method, c.base+path, bytes.NewReader(body))
+	if err != nil {
+		return nil, err
 	}
 	request.Header.Set("Content-Type", "application/json")
 	if c.token != "" {
@@ -89,28 +105,25 @@ func (c *Client) do(ctx context.Context, method, path string, body []byte, answe
 	}
 	response, err := c.http.Do(request)
 	if err != nil {
-		return fmt.Errorf("no answer from %s; is that a running node's --admin-listen address? %w", c.base, err)
+		return nil, fmt.Errorf("no answer from %s; is that a running node's --admin-listen address? %w", c.base, err)
+	}
+	if response.StatusCode == http.StatusOK {
+		return response.Body, nil
 	}
 	defer response.Body.Close()
 	decoder := json.NewDecoder(io.LimitReader(response.Body, maxAnswer))
-	if response.StatusCode == http.StatusOK {
-		if err := decoder.Decode(answer); err != nil {
-			return fmt.Errorf("unreadable answer from %s: %w", c.base, err)
-		}
-		return nil
-	}
 	refusal := &Refusal{Status: response.StatusCode}
 	if decoder.Decode(&refusal.Failure) != nil || refusal.Failure.Error == "" {
 		if response.StatusCode == http.StatusBadRequest && request.URL.Scheme == "http" {
-			return fmt.Errorf("%s answered 400, as a node with a certificate does to plain HTTP; try https://", c.base)
+			return nil, fmt.Errorf("%s answered 400, as a node with a certificate does to plain HTTP; try https://", c.base)
 		}
-		if response.StatusCode == http.StatusNotFound && path == LinksPath {
-			return fmt.Errorf("%s answered 404: the node runs an older release, which cannot list links, or that is not its --admin-listen address", c.base)
+		if feature := laterFeatures[path]; response.StatusCode == http.StatusNotFound && feature != "" {
+			return nil, fmt.Errorf("%s answered 404: the node runs an older release, which cannot %s, or that is not its --admin-listen address", c.base, feature)
 		}
-		return fmt.Errorf("%s answered %d, and not as an admin address does; give the node's --admin-listen address, not its --listen address",
+		return nil, fmt.Errorf("%s answered %d, and not as an admin address does; give the node's --admin-listen address, not its --listen address",
 			c.base, response.StatusCode)
 	}
-	return refusal
+	return nil, refusal
 }
 
 // Trace gathers the record of a workflow, given its id or one of its events'.

@@ -41,6 +41,7 @@ func (s Settings) checkAdmin() error {
 
 // watch gives the data plane its observers: the node's own, and then those of its settings.
 func (n *Node) watch(config *dataplane.Config, secure bool) {
+	n.allowBackups()
 	n.metrics, n.history = telemetry.NewMetrics(secure), history.New(n.settings.HistorySize)
 	observe, moved := n.settings.Observe, n.settings.Moved
 	if config.Observe = observe; n.settings.Unobserved {
@@ -71,6 +72,7 @@ func (n *Node) watch(config *dataplane.Config, secure bool) {
 // serveAdmin sets up the admin side, which answers other nodes also when it has no address.
 func (n *Node) serveAdmin(secure *tls.Config) error {
 	settings := n.settings
+	n.watchForStrandedWork()
 	holdings := &usage.Cache{Node: n.Node}
 	n.metrics.Watch(holdings)
 	links := linkview.New(linkview.Config{Self: n.Name, Node: n.Node, Links: n.transport, Snapshot: n.network.snapshot})
@@ -79,6 +81,7 @@ func (n *Node) serveAdmin(secure *tls.Config) error {
 	n.admin = admin.New(admin.Config{
 		Name: n.Name, URL: redact.Secrets(settings.PublicURL), Node: n.Node, Peers: n.transport, Snapshot: n.network.snapshot,
 		History: n.history, Census: holdings, Links: links, Metrics: n.metrics.Handler(), Token: settings.AdminToken,
+		Backup: n.backUp, Secrets: settings.Secrets,
 	})
 	if settings.AdminListen == "" {
 		return nil

@@ -143,3 +143,13 @@ func (s *Server) RestartEmpty() {
 	s.folder = s.tb.TempDir()
 	s.Restart()
 }
+
+// TryRestart is Restart for a server that may refuse its files. The error has its log.
+func (s *Server) TryRestart() error {
+	s.tb.Helper()
+	s.Stop()
+	return s.start()
+}
+
+// Folder returns where the server keeps its files.
+func (s *Server) Folder() string { return s.folder }
