@@ -9,11 +9,11 @@ import (
 	"databelt.dev/databelt/internal/queue"
 )
 
-// A stored value is the mark, the checksum in four big-endian bytes, and the value itself.
+// A stored value is Mark, the checksum in four big-endian bytes, and the value itself.
 const (
-	// mark tells a record that has a checksum from one of format 1. Those are
+	// Mark tells a record that has a checksum from one of format 1. Those are
 	// text, in which this byte never occurs, or start with a small number.
-	mark = 0xF5
+	Mark = 0xF5
 	// Overhead is how many bytes a checksum adds to a record.
 	Overhead = 5
 )
@@ -31,17 +31,17 @@ func sum(in, key string, value []byte) uint32 {
 // Seal returns what is stored for a record.
 func Seal(r queue.Record) []byte {
 	stored := make([]byte, 0, Overhead+len(r.Value))
-	stored = binary.BigEndian.AppendUint32(append(stored, mark), sum(r.In, r.Key, r.Value))
+	stored = binary.BigEndian.AppendUint32(append(stored, Mark), sum(r.In, r.Key, r.Value))
 	return append(stored, r.Value...)
 }
 
 // Whole reports whether a stored record has a checksum, and matches it.
 func Whole(stored queue.Record) bool {
 	v := stored.Value
-	return len(v) >= Overhead && v[0] == mark && binary.BigEndian.Uint32(v[1:]) == sum(stored.In, stored.Key, v[Overhead:])
+	return len(v) >= Overhead && v[0] == Mark && binary.BigEndian.Uint32(v[1:]) == sum(stored.In, stored.Key, v[Overhead:])
 }
 
-func marked(stored []byte) bool { return len(stored) > 0 && stored[0] == mark }
+func marked(stored []byte) bool { return len(stored) > 0 && stored[0] == Mark }
 
 // Value reverses Seal for a store of this format. A record that fails is queue.MarkDamaged.
 func Value(format queue.Format, stored queue.Record) []byte {

@@ -7,16 +7,16 @@ import (
 	"log/slog"
 	"strings"
 
-	"databelt.dev/databelt/adapters/disk"
 	"databelt.dev/databelt/adapters/redis"
 	"databelt.dev/databelt/internal/checksum"
 	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/disk"
 	"databelt.dev/databelt/internal/queue"
 )
 
 func (n *Node) openStores(config *dataplane.Config) (err error) {
 	settings := n.settings
-	isFolder := n.Store == nil && !redis.IsURL(settings.Store)
+	isFolder := n.Store == nil && IsFolder(settings.Store)
 	if n.Store == nil {
 		if n.Store, err = OpenRawStore(settings.Store, settings.Name, settings.Log); err != nil {
 			if _, isSetting := errors.AsType[SettingError](err); isSetting {
@@ -52,6 +52,11 @@ func (n *Node) openStores(config *dataplane.Config) (err error) {
 	return nil
 }
 
+// IsFolder reports whether a --store names a folder.
+func IsFolder(location string) bool {
+	return !redis.IsURL(location) && !strings.Contains(location, "://")
+}
+
 // OpenStore opens a node's store for a command. The location is as in --store, and the node's
 // name matters only to Redis. Records are checked as they are read, and get a checksum as they are written.
 func OpenStore(location, name string, log *slog.Logger) (queue.Maintainable, error) {
@@ -63,19 +68,19 @@ func OpenStore(location, name string, log *slog.Logger) (queue.Maintainable, err
 }
 
 // OpenRawStore is OpenStore without the checksums: values are as they are stored.
-func OpenRawStore(location, name string, log *slog.Logger) (_ queue.Maintainable, err error) {
-	var store queue.Backend
-	if redis.IsURL(location) {
-		if store, err = redis.Open(location, name, log); err != nil {
-			return nil, SettingError{err}
-		}
-	} else if strings.Contains(location, "://") {
+func OpenRawStore(location, name string, log *slog.Logger) (queue.Maintainable, error) {
+	if IsFolder(location) {
+		return disk.Open(location, log)
+	}
+	if !redis.IsURL(location) {
 		// The value is left out of the message, as a URL may hold a password.
 		return nil, SettingError{errors.New("want a folder or a Redis URL, such as redis://HOST:6379")}
-	} else if store, err = disk.Open(location); err != nil {
-		return nil, err
 	}
-	// The adapters' signatures are released, and so cannot say this.
+	store, err := redis.Open(location, name, log)
+	if err != nil {
+		return nil, SettingError{err}
+	}
+	// The signature of redis.Open is released, and so cannot say this.
 	return store.(queue.Maintainable), nil
 }
 

@@ -59,6 +59,13 @@ type Identity struct {
 	Source   string `json:"source,omitempty"`
 	Workflow string `json:"workflow,omitempty"`
 	Trigger  string `json:"trigger,omitempty"`
+	// Name is set, in place of the others, for a named state.
+	Name string `json:"name,omitempty"`
+}
+
+// IdentityOf returns the Identity of a delivery that is whole.
+func IdentityOf(d *Delivery) Identity {
+	return Identity{Event: d.Attributes.Get("id"), Source: d.Attributes.Get("source"), Workflow: d.Workflow(), Trigger: d.Trigger}
 }
 
 const jsonString = `("(?:[^"\\]|\\.)*")`
@@ -74,21 +81,35 @@ func attributeField(name string) *regexp.Regexp {
 	return regexp.MustCompile(`"n":"` + name + `","v":` + jsonString)
 }
 
-// Identify looks for the fields as text, since a damaged record may be no JSON any more.
-func Identify(value []byte) Identity {
-	find := func(field *regexp.Regexp) (text string) {
-		if match := field.FindSubmatch(value); match != nil && json.Unmarshal(match[1], &text) != nil {
-			return string(match[1])
-		}
-		return text
+// find looks for a field as text, since a damaged record may be no JSON any more.
+func find(field *regexp.Regexp, value []byte) (text string) {
+	if match := field.FindSubmatch(value); match != nil && json.Unmarshal(match[1], &text) != nil {
+		return string(match[1])
 	}
-	return Identity{Event: find(idField), Source: find(sourceField), Workflow: find(flowField), Trigger: find(triggerField)}
+	return text
+}
+
+// Identify reads what it can from a stored value, which may be damaged.
+func Identify(value []byte) Identity {
+	return Identity{Event: find(idField, value), Source: find(sourceField, value), Workflow: find(flowField, value), Trigger: find(triggerField, value)}
+}
+
+// Places returns lanes and tables that a stored value may belong to, for a repair that has lost their names.
+func Places(value []byte) []string {
+	places := []string{
+		Holds, Names, Updates, Joins, DeadLetters, Replicated, Replicas, Shared, Tails, Receipts, FollowedNames, Settings,
+		GraceTimers, AskTimers, JoinTimers, DeadLetterTimers, UpdateTimers, ReplicaTimers, EvacuationTimers, GlobalStage.Lane(""),
+	}
+	if trigger := find(triggerField, value); trigger != "" {
+		return append([]string{CallStage.Lane(trigger), SendStage.Lane(trigger), JoinStage.Lane(trigger), SinkStage.Lane(trigger)}, places...)
+	}
+	return places
 }
 
 // String is empty if nothing is known.
 func (i Identity) String() string {
 	var parts []string
-	for _, field := range [][2]string{{"event", i.Event}, {"source", i.Source}, {"workflow", i.Workflow}, {"Trigger", i.Trigger}} {
+	for _, field := range [][2]string{{"event", i.Event}, {"source", i.Source}, {"workflow", i.Workflow}, {"Trigger", i.Trigger}, {"named state", i.Name}} {
 		if field[1] != "" {
 			parts = append(parts, fmt.Sprintf("%s %q", field[0], field[1]))
 		}

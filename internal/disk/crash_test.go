@@ -47,7 +47,7 @@ func TestKilledProcessLosesNothingThatItFinished(t *testing.T) {
 		for lines, count := bufio.NewScanner(output), 0; lines.Scan(); count++ {
 			finished = append(finished, lines.Text())
 			if count == round {
-				_, err := Open(folder)
+				_, err := Open(folder, quiet)
 				storetest.WantMessage(t, err, "in use by another process")
 				must(t, command.Process.Kill())
 			}

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"databelt.dev/databelt/internal/disk/system"
 	"databelt.dev/databelt/state"
 )
 
@@ -24,14 +25,19 @@ type reserve struct {
 	size atomic.Int64
 }
 
-// reset adopts the file that an earlier run left, and fills it if there is room.
-func (r *reserve) reset() {
+// adopt takes over the file that an earlier run left.
+func (r *reserve) adopt() {
 	r.mu.Lock()
+	defer r.mu.Unlock()
 	r.size.Store(0)
 	if info, err := os.Stat(r.path); err == nil {
 		r.size.Store(min(info.Size()/reserveStep*reserveStep, reserveSize))
 	}
-	r.mu.Unlock()
+}
+
+// reset adopts the file, and fills it if there is room.
+func (r *reserve) reset() {
+	r.adopt()
 	_ = r.admit() // A full store must still open; its writes report the error.
 }
 
@@ -56,11 +62,20 @@ func (r *reserve) fill() error {
 		return err
 	}
 	for err == nil && r.size.Load() < reserveSize {
-		if err = allocate(file, r.size.Load(), reserveStep); err == nil {
+		if err = system.Allocate(file, r.size.Load(), reserveStep); err == nil {
 			r.size.Add(reserveStep)
 		}
 	}
 	return errors.Join(err, file.Close())
+}
+
+// spendOn gives up room, a step at a time, while write fails with state.ErrFull.
+func (r *reserve) spendOn(write func() error) error {
+	for {
+		if err := write(); !errors.Is(err, state.ErrFull) || !r.release() {
+			return err
+		}
+	}
 }
 
 // release gives one step of room back to the file system, and says whether
@@ -76,15 +91,9 @@ func (r *reserve) release() bool {
 	return true
 }
 
-// fillWithZeros takes room where the system has no call for that.
-func fillWithZeros(file *os.File, offset, length int64) error {
-	_, err := file.WriteAt(make([]byte, length), offset)
-	return err
-}
-
 // markFull makes the system's errors for a full disk or quota a state.ErrFull.
 func markFull(err error) error {
-	if isFull(err) && !errors.Is(err, state.ErrFull) {
+	if system.IsFull(err) && !errors.Is(err, state.ErrFull) {
 		return fmt.Errorf("%w: %w", state.ErrFull, err)
 	}
 	return err

@@ -4,6 +4,7 @@ import (
 	"archive/zip"
 	"bytes"
 	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -17,12 +18,15 @@ import (
 	"databelt.dev/databelt/state"
 )
 
-var must = storetest.Must
+var (
+	must  = storetest.Must
+	quiet = slog.New(slog.DiscardHandler)
+)
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func opener(folder string) func() (queue.Backend, error) {
-	return func() (queue.Backend, error) { return Open(folder) }
+	return func() (queue.Backend, error) { return Open(folder, quiet) }
 }
 
 func openIn(tb testing.TB, folder string) queue.Backend {
@@ -46,10 +50,17 @@ func TestReadsFormatVersion1(t *testing.T) {
 
 func TestRefusesNewerFormat(t *testing.T) {
 	folder := t.TempDir()
-	store := openIn(t, folder)
-	must(t, store.(*backend).db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(metaBucket).Put(formatKey, []byte("3")) }))
-	must(t, store.Close())
-	_, err := Open(folder)
+	db, err := bbolt.Open(filepath.Join(folder, databaseName), fileMode, &bbolt.Options{PageSize: 16 << 10})
+	must(t, err)
+	must(t, db.Update(func(tx *bbolt.Tx) error {
+		meta, err := tx.CreateBucket([]byte("meta"))
+		must(t, err)
+		return meta.Put([]byte("format"), []byte("3"))
+	}))
+	must(t, db.Close())
+	_, err = Open(folder, quiet)
+	storetest.WantMessage(t, err, `format version "3"`)
+	_, err = OpenStopped(folder)
 	storetest.WantMessage(t, err, `format version "3"`)
 }
 
@@ -57,8 +68,8 @@ func TestRefusesWhatIsNoStore(t *testing.T) {
 	folder := t.TempDir()
 	file := filepath.Join(folder, databaseName)
 	must(t, os.WriteFile(file, storetest.Payload(100_000), fileMode))
-	for path, message := range map[string]string{"": "empty", file: "not a folder", folder: "queue.db: invalid database"} {
-		_, err := Open(path)
+	for path, message := range map[string]string{"": "empty", file: "not a folder", folder: "queue.db is damaged: its first two pages"} {
+		_, err := Open(path, quiet)
 		storetest.WantMessage(t, err, message)
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 
+	"databelt.dev/databelt/internal/disk/system"
 	"databelt.dev/databelt/internal/storerules"
 	"databelt.dev/databelt/state"
 )
@@ -81,7 +82,7 @@ func (s *states) Put(ctx context.Context, id string, offset int64, chunk []byte)
 	}
 	// No Seal need follow a repair, so it is made durable here.
 	if seal, _ := files.readSeal(); seal.Digest != "" {
-		return errors.Join(syncData(files.payload), syncData(files.sums))
+		return errors.Join(system.SyncData(files.payload), system.SyncData(files.sums))
 	}
 	if len(chunk) > 0 && (offset+int64(len(chunk)))%flushEvery == 0 {
 		s.flusher.start(files.payload.Name())
@@ -108,7 +109,7 @@ func (s *states) Seal(ctx context.Context, info state.Info) (err error) {
 	}
 	// The payload goes first: after a power cut, a seal must not vouch for
 	// bytes that never reached the disk.
-	if err := errors.Join(syncData(files.payload), s.flusher.finish(files.payload.Name())); err != nil {
+	if err := errors.Join(system.SyncData(files.payload), s.flusher.finish(files.payload.Name())); err != nil {
 		// The system may now drop those bytes and let the next sync succeed, so none can be resumed from.
 		return errors.Join(err, files.sums.Truncate(0))
 	}
@@ -118,7 +119,7 @@ func (s *states) Seal(ctx context.Context, info state.Info) (err error) {
 	if err != nil {
 		return err
 	}
-	return errors.Join(syncData(files.sums), syncFolder(s.folder))
+	return errors.Join(system.SyncData(files.sums), system.SyncFolder(s.folder))
 }
 
 // trim checks that the payload has all its bytes, and cuts off any that an

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"testing"
 
+	"databelt.dev/databelt/internal/disk/system"
 	"databelt.dev/databelt/internal/testkit/storetest"
 	"databelt.dev/databelt/state"
 )
@@ -19,7 +20,7 @@ func BenchmarkCommit(b *testing.B) {
 		must(b, err)
 		for entry := storetest.Payload(storetest.EntrySize); b.Loop(); {
 			_, err := file.WriteAt(entry, 0)
-			must(b, errors.Join(err, syncData(file)))
+			must(b, errors.Join(err, system.SyncData(file)))
 		}
 		must(b, file.Close())
 	})

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 
+	"databelt.dev/databelt/internal/disk/system"
 	"databelt.dev/databelt/state"
 )
 
@@ -30,7 +31,7 @@ type flush struct {
 	err  error
 }
 
-func newFlusher() *flusher { return &flusher{sync: syncData, flushes: map[string]*flush{}} }
+func newFlusher() *flusher { return &flusher{sync: system.SyncData, flushes: map[string]*flush{}} }
 
 // start syncs a file in the background, unless an earlier flush of it runs or has failed.
 func (f *flusher) start(path string) {

@@ -5,6 +5,7 @@ import (
 	"os"
 	"testing"
 
+	"databelt.dev/databelt/internal/disk/system"
 	"databelt.dev/databelt/internal/testkit/storetest"
 	"databelt.dev/databelt/state"
 )
@@ -19,7 +20,7 @@ func TestAStateWhoseFlushFailedIsNeitherSealedNorResumed(t *testing.T) {
 		case err := <-failures:
 			return err
 		default:
-			return syncData(file)
+			return system.SyncData(file)
 		}
 	}
 	data := storetest.Payload(3 * flushEvery)
@@ -40,6 +41,6 @@ func TestDeletingAStateForgetsItsFailedFlush(t *testing.T) {
 	must(t, storetest.Put(t, store, "a", storetest.Payload(flushEvery)))
 	must(t, store.Delete(t.Context(), "a"))
 
-	store.flusher.sync = syncData
+	store.flusher.sync = system.SyncData
 	storetest.Write(t, store, "a", storetest.Payload(flushEvery))
 }
