@@ -1,0 +1,22 @@
+//go:build linux
+
+package power
+
+import (
+	"testing"
+
+	"databelt.dev/databelt/test/internal/rig"
+)
+
+func TestAFolderLosesNothing(t *testing.T) { wantNoProblem(t, "") }
+
+func TestRedisLosesNothingWithAppendfsyncAlways(t *testing.T) { wantNoProblem(t, "always") }
+
+func wantNoProblem(t *testing.T, appendfsync string) {
+	needRoot(t)
+	t.Parallel()
+	problems := newRun(t, setup{rig.Binary(t), appendfsync}).cutPower(*cuts)
+	for _, problem := range problems[:min(len(problems), 10)] {
+		t.Error(problem)
+	}
+}
