@@ -76,20 +76,30 @@ func (d *disk) cut() {
 // writeBackSome does a part of what the kernel would have done in its own time. Without it, a cut would
 // always lose all that was not synced, and a store that depends on the order of such writes would pass.
 func (d *disk) writeBackSome(random *rand.Rand) {
+	// Without the commit, the cut comes while the writes are under way.
+	commit := random.IntN(2) == 0
+	flags := unix.SYNC_FILE_RANGE_WRITE
+	if commit {
+		flags = unix.SYNC_FILE_RANGE_WRITE_AND_WAIT
+		defer d.commitJournal()
+	}
 	must(d.t, filepath.WalkDir(d.folder, func(path string, entry fs.DirEntry, err error) error {
 		if err != nil || !entry.Type().IsRegular() || random.IntN(2) == 0 {
 			return err
 		}
-		return writeBackStart(path, random)
+		return writeBackStart(path, flags, random)
 	}))
-	// Syncing a new file commits the journal, with every name and size that has changed so far.
+}
+
+// commitJournal writes every name and size that has changed so far, as ext4 does every five seconds.
+func (d *disk) commitJournal() {
 	file, err := os.CreateTemp(d.folder, "journal")
 	must(d.t, err)
 	must(d.t, errors.Join(file.Sync(), file.Close(), os.Remove(file.Name())))
 }
 
 // writeBackStart writes a file up to some place, which is often near its end.
-func writeBackStart(path string, random *rand.Rand) error {
+func writeBackStart(path string, flags int, random *rand.Rand) error {
 	file, err := os.Open(path)
 	if err != nil {
 		return err
@@ -103,7 +113,7 @@ func writeBackStart(path string, random *rand.Rand) error {
 	if left >= info.Size() {
 		return nil
 	}
-	return unix.SyncFileRange(int(file.Fd()), 0, info.Size()-left, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT)
+	return unix.SyncFileRange(int(file.Fd()), 0, info.Size()-left, flags)
 }
 
 func TestACutKeepsOnlyWhatWasSynced(t *testing.T) {
