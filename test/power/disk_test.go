@@ -53,7 +53,8 @@ func (d *disk) mount() {
 	must(d.t, err)
 	// From here on only the mount holds the device.
 	defer func() { _ = device.Close() }()
-	must(d.t, os.NewSyscallError("mount", unix.Mount(device.Name(), d.folder, "ext4", 0, "")))
+	// By default ext4 makes up for a sync that is missing before a rename. Other file systems do not.
+	must(d.t, os.NewSyscallError("mount", unix.Mount(device.Name(), d.folder, "ext4", 0, "noauto_da_alloc")))
 }
 
 // cut replaces the disk with what would be on it if the power failed now. Stop its writers first.

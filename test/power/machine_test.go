@@ -102,6 +102,9 @@ func (m *machine) startRedis() error {
 	})
 }
 
+// queuePath names no file if the store is Redis.
+func (m *machine) queuePath() string { return filepath.Join(m.disk.folder, "store", "queue.db") }
+
 // launchNode starts the node and waits for nothing.
 func (m *machine) launchNode() {
 	address, admin := testenv.FreeAddress(m.t), testenv.FreeAddress(m.t)

@@ -19,8 +19,11 @@ import (
 	"databelt.dev/databelt/test/internal/rig"
 )
 
+// fewCuts is enough for a backlog to grow and drain.
+const fewCuts = 6
+
 var (
-	cuts = flag.Int("cuts", 6, "the number of cuts under load, for each store")
+	cuts = flag.Int("cuts", fewCuts, "the number of cuts under load, for each store")
 	seed = flag.Uint64("seed", 1, "decides the events, the subscriber's pauses and the places of the cuts")
 )
 

@@ -43,12 +43,12 @@ func TestRedisLosesEventsWithAppendfsyncNo(t *testing.T) {
 // planted are faults that only a power cut shows: after a mere kill, the page cache still has all that was written.
 var planted = []struct{ name, file, old, new, caught string }{
 	{
-		name: "payloads are not synced", file: "adapters/disk/system_linux.go",
+		name: "payloads are not synced", file: "internal/disk/system/system_linux.go",
 		old: "unix.Fdatasync(int(file.Fd()))", new: "error(nil)",
 		caught: "became a dead letter|went back|the node logged|store check",
 	},
 	{
-		name: "commits are not synced", file: "adapters/disk/disk.go",
+		name: "commits are not synced", file: "internal/disk/queuefile/file.go",
 		old: "NoFreelistSync: true,", new: "NoFreelistSync: true, NoSync: true,",
 		caught: "became a dead letter|went back|were lost|did not start|the node logged|store check",
 	},

@@ -15,8 +15,12 @@ func TestRedisLosesNothingWithAppendfsyncAlways(t *testing.T) { wantNoProblem(t,
 func wantNoProblem(t *testing.T, appendfsync string) {
 	needRoot(t)
 	t.Parallel()
-	problems := newRun(t, setup{rig.Binary(t), appendfsync}).cutPower(*cuts)
+	r := newRun(t, setup{rig.Binary(t), appendfsync})
+	problems := r.cutPower(*cuts)
 	for _, problem := range problems[:min(len(problems), 10)] {
 		t.Error(problem)
+	}
+	if appendfsync == "" && len(problems) == 0 && *cuts >= fewCuts && r.compactions+r.compactionsCut == 0 {
+		t.Error("the load never made the node compact its queue")
 	}
 }

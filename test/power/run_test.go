@@ -5,7 +5,9 @@ package power
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"math/rand/v2"
+	"os"
 	"regexp"
 	"slices"
 	"testing"
@@ -29,8 +31,17 @@ type run struct {
 	// startTime is how long the node's last start took.
 	startTime time.Duration
 	looks     int
-	// These are for the report.
-	cutsUnderLoad, cutsAtStart, largestBacklog int
+	// queueFile is the folder store's file as it was at the node's start.
+	queueFile fs.FileInfo
+	counts
+}
+
+// counts say what a run has reached.
+type counts struct {
+	cutsUnderLoad, cutsAtStart, cutsWhenIdle, cutsAtCompaction int
+	// compactions were over before the next cut, and compactionsCut were not.
+	compactions, compactionsCut int
+	largestBacklog              int
 }
 
 func newRun(t *testing.T, s setup) *run {
@@ -61,12 +72,17 @@ func (r *run) cutPower(times int) []string {
 		r.subscriber.hold(nil)
 		if r.start() {
 			r.awaitAllWork()
-			r.stop()
+			r.stopInCompaction()
 			r.cut()
 		}
 	}
-	r.t.Logf("seed %d: %d cuts under load and %d during a start; 202s %v; largest backlog %d; copies redone %d; repairs of Redis's file %d",
-		*seed, r.cutsUnderLoad, r.cutsAtStart, r.history.accepted, r.largestBacklog, r.machine.disk.copiesRedone, r.machine.redisRepairs)
+	// The last cut is checked like the others.
+	if r.subscriber.hold(nil); r.start() {
+		r.awaitAllWork()
+		r.stop()
+	}
+	r.t.Logf("seed %d: %+v; 202s %v; copies redone %d; repairs of Redis's file %d",
+		*seed, r.counts, r.history.accepted, r.machine.disk.copiesRedone, r.machine.redisRepairs)
 	return r.history.reported()
 }
 
@@ -82,13 +98,17 @@ func (r *run) started(err error) bool {
 	return err == nil
 }
 
+func (r *run) upTo(longest time.Duration) time.Duration {
+	return time.Duration(r.random.Float64() * float64(longest))
+}
+
 // cutAtStart cuts while the node makes or opens its store.
 func (r *run) cutAtStart() {
 	if !r.started(r.machine.startStore()) {
 		return
 	}
 	r.machine.launchNode()
-	time.Sleep(time.Duration(r.random.Float64() * float64(r.startTime)))
+	time.Sleep(r.upTo(r.startTime))
 	r.stop()
 	r.cut()
 	r.cutsAtStart++
@@ -97,7 +117,7 @@ func (r *run) cutAtStart() {
 func (r *run) cutUnderLoad() {
 	// The named states are read before any sender can replace a version that went back.
 	if r.start() && r.look() {
-		r.loadUntil(20+r.random.IntN(200), r.stop)
+		r.loadUntil(20+r.random.IntN(200), r.upTo(5*time.Millisecond), r.stop)
 		r.largestBacklog = max(r.largestBacklog, len(r.history.waiting()))
 		r.cut()
 		r.cutsUnderLoad++
@@ -112,12 +132,14 @@ func (r *run) start() bool {
 	r.machine.launchNode()
 	err := r.machine.awaitNode()
 	r.startTime = time.Since(began)
+	r.queueFile, _ = os.Stat(r.machine.queuePath())
 	return r.started(err)
 }
 
 func (r *run) stop() {
 	logged := r.machine.loggedErrors()
 	r.machine.stop()
+	r.countCompaction()
 	for _, line := range logged {
 		r.history.report("the node logged: %s", line)
 	}

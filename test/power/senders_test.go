@@ -41,8 +41,9 @@ func (r *run) mustPost(e event, data []byte) bool {
 	return accepted
 }
 
-// loadUntil posts events until so many have got a 202, and then calls stop while the senders carry on.
-func (r *run) loadUntil(events int, stop func()) {
+// loadUntil posts events until so many have got a 202, and calls stop a little later, while the senders
+// carry on. Without the delay, every cut would come just after a commit.
+func (r *run) loadUntil(events int, delay time.Duration, stop func()) {
 	ctx, enough := context.WithTimeout(r.t.Context(), testenv.Patience)
 	defer enough()
 	var (
@@ -81,8 +82,7 @@ func (r *run) loadUntil(events int, stop func()) {
 	if <-ctx.Done(); ctx.Err() == context.DeadlineExceeded {
 		r.history.report("the node accepted only %d events in %v", accepted.Load(), testenv.Patience)
 	}
-	// Otherwise every cut would come just after a commit.
-	time.Sleep(time.Duration(r.random.Int64N(int64(5 * time.Millisecond))))
+	time.Sleep(delay)
 	stopping.Store(true)
 	stop()
 	stopped.Store(true)

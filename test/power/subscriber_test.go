@@ -61,7 +61,7 @@ func (s *subscriber) manifests() string {
 		trigger(look, look, needs)
 }
 
-// hold makes the calls of some Triggers wait until the node is killed. Call it while the node is down.
+// hold makes the calls of some Triggers wait until the node is killed.
 func (s *subscriber) hold(triggers []string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

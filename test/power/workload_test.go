@@ -46,10 +46,10 @@ func (e event) data() []byte {
 	random := rand.New(rand.NewPCG(*seed, id.Sum64()))
 	var size int
 	switch choice := random.IntN(100); {
-	case choice < 45:
+	case choice < 35:
 		size = 1 + random.IntN(500)
 	case choice < 90: // These stay in the queue, and make it grow.
-		size = 1 + random.IntN(64<<10)
+		size = 64<<10 - random.IntN(48<<10)
 	case choice < 99:
 		size = 64<<10 + random.IntN(600<<10)
 	default: // The folder store starts to sync one of this size while it still arrives.
