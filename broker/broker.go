@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/deadletter"
+	"databelt.dev/databelt/broker/internal/dedupe"
 	"databelt.dev/databelt/broker/internal/deliver"
 	"databelt.dev/databelt/broker/internal/grant"
 	"databelt.dev/databelt/broker/internal/group"
@@ -51,10 +52,11 @@ func New(config dataplane.Config) dataplane.Node {
 	reporter := &report.Reporter{Node: self, Log: cmp.Or(config.Log, slog.New(slog.DiscardHandler)), Observer: config.Observe, Tracer: config.Tracer}
 	lanes := &lane.Set{Store: config.Store.Queue(), Workers: workers}
 	router := &routing.Router{Self: self}
+	router.Applying = func(t *routing.Table) { lanes.Budget.Set(callBudget(t, config.MaxCalls)) }
 	store := &ledger.Ledger{Store: config.Store, Lanes: lanes, Report: reporter}
-	payloads := &payload.Store{States: config.Store.States(), Ledger: store, Report: reporter}
+	payloads := &payload.Store{States: config.Store.States(), Ledger: store, Report: reporter, Overhead: config.StateOverhead}
 	remoteHolds := &payload.RemoteHolds{Payloads: payloads, Ledger: store, Router: router, Peers: peers}
-	room := &space.Manager{Limit: config.StoreLimit, Ledger: store, Payloads: payloads}
+	room := &space.Manager{Limit: config.StoreLimit, Markup: config.StateMarkup, Ledger: store, Payloads: payloads, Router: router}
 	turns := &link.Queues{Peers: peers}
 	transfers := &transfer.Manager{
 		Self: self, Peers: peers, Queues: turns, Snapshot: config.Snapshot, Router: router, Ledger: store, Payloads: payloads, Space: room, Report: reporter,
@@ -66,7 +68,7 @@ func New(config dataplane.Config) dataplane.Node {
 		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Transfers: transfers, Placer: places, Report: reporter,
 		Background: background,
 	}
-	queues := &outbound.Counter{Self: self, Queue: config.Store.Queue(), Router: router}
+	queues := &outbound.Counter{Self: self, Queue: lanes.Events.Whole(lanes.Store), Router: router}
 	deadLetters := &deadletter.Store{Ledger: store, Router: router}
 	joins := &join.Service{Self: self, Ledger: store, Router: router, Placer: places, Transfers: transfers}
 	replicas := &replica.Service{
@@ -74,18 +76,19 @@ func New(config dataplane.Config) dataplane.Node {
 		Placer: places, Report: reporter, Takeover: config.Takeover,
 	}
 	signer := grant.NewSigner(config.PublicURL, config.Secrets, store)
+	repeats := &dedupe.Store{Ledger: store}
 	ingress := &intake.Service{
 		Self: self, MaxPayload: config.MaxPayload, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers,
-		Placer: places, Names: named, Replicas: replicas, Signer: signer, Report: reporter,
+		Placer: places, Names: named, Replicas: replicas, Dedupe: repeats, Signer: signer, Report: reporter,
 	}
 	receipts := &handover.Receipts{Peers: peers, Router: router, Ledger: store}
 	handovers := &handover.Service{
 		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers,
 		Evacuator: evacuator, Placer: places, Replicas: replicas, Receipts: receipts, Report: reporter, Background: background,
 	}
-	poster, calls, reads := &deliver.Poster{Transfers: transfers, Intake: ingress, Dial: config.Dial}, &deliver.Calls{Lanes: lanes}, new(deliver.ReadCounts)
+	poster, calls, reads := &deliver.Poster{Transfers: transfers, Intake: ingress, Dial: config.Dial, MaxIdle: config.MaxCalls}, &deliver.Calls{Lanes: lanes}, new(deliver.ReadCounts)
 	caller := &deliver.Caller{
-		Self: self, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers, Placer: places, Names: named,
+		Self: self, Router: router, Ledger: store, Payloads: payloads, Transfers: transfers, Placer: places, Names: named,
 		Intake: ingress, Signer: signer, Poster: poster, Calls: calls, Reads: reads, Report: reporter, Working: workers.Context(),
 	}
 	reader := &deliver.Reader{
@@ -104,6 +107,7 @@ func New(config dataplane.Config) dataplane.Node {
 		record.SinkStage: caller.PostToSink,
 	}}
 	lanes.Work, lanes.Limit, lanes.Rules, lanes.Abandoned, lanes.Damaged = jobs.work, jobs.limit, jobs.rules, jobs.abandoned, jobs.damaged
+	lanes.Budget.Short = jobs.shortOfCalls
 
 	// What other nodes can ask.
 	ops := &rpc.Mux{Check: func() error { return store.Health().Err }}
@@ -133,6 +137,7 @@ func New(config dataplane.Config) dataplane.Node {
 	store.OnTimers(record.UpdateTimers, named.ForgetUpdates)
 	store.OnTimers(record.DeadLetterTimers, deadLetters.Expire)
 	store.OnTimers(record.JoinTimers, joins.Expire)
+	store.OnTimers(record.DedupeTimers, repeats.Forget)
 	store.OnTimers(record.ReplicaTimers, replicas.Announce)
 	payloads.FreeSoon = store.Task("free states", payloads.FreeCandidates)
 	named.MoveSoon = store.Task("move named states", named.Move)
@@ -142,18 +147,16 @@ func New(config dataplane.Config) dataplane.Node {
 	remoteHolds.Start(background)
 	replicas.Start(background)
 	joins.RerouteSoon = group.Debounce(time.Second, store.Task("move joins", joins.Reroute))
-	sweep, reweigh := store.Task("sweep the store", payloads.Sweep), store.Task("count the store", room.Reweigh)
-	room.ReweighLater = group.Debounce(time.Minute, reweigh)
+	sweep, recount := store.Task("sweep the store", payloads.Sweep), store.Task("count the store", store.Recount)
 	store.Task("drop the dead letters of deleted Triggers", deadLetters.DropOrphans)
 
 	// The other calls from a part to a later one.
 	reporter.Quiet = func() bool { return workers.Context().Err() != nil || store.Health().Err != nil }
-	store.Ready, store.Weighed, store.Stored = life.Ready, room.Weighed, room.Stored
+	store.Ready, store.Stored = life.Ready, room.Stored
 	store.Recover = append(store.Recover, signer.Recover, room.Recover, payloads.Recover, receipts.Recover, remoteHolds.Recover, replicas.Recover)
 	store.InDoubt = group.Debounce(5*time.Second, func() {
-		room.Doubt()
 		sweep()
-		reweigh()
+		recount()
 	})
 	payloads.BeforeFree = transfers.Unshare
 	remoteHolds.HasName, remoteHolds.EndCopy = named.Has, named.EndCopy

@@ -86,6 +86,13 @@ func (p *dispatcher) damaged(name string, seq uint64, err error) {
 	p.report.Log.Error("leaving an entry in the store", "lane", name, "entry", seq, "error", err)
 }
 
+func (p *dispatcher) shortOfCalls(name string, calls, limit int) {
+	if p.report.Allows("short of calls") {
+		_, trigger := record.SplitLane(name)
+		p.report.Log.Info("calls wait for their share of the node's limit on calls", "trigger", trigger, "trigger_calls", calls, "node_limit", limit)
+	}
+}
+
 func (p *dispatcher) work(job lane.Job) (outcome lane.Outcome) {
 	var err error
 	d := job.Delivery

@@ -28,8 +28,8 @@ var layers = [][]string{
 
 // parts are the packages of broker/internal. Each may import only those before it.
 var parts = []string{
-	"group", "retry", "report", "lane", "routing", "ledger", "settle", "payload", "space", "link", "transfer", "placer", "parttest",
-	"names", "outbound", "deadletter", "join", "replica", "handover", "rebuild", "drain", "grant", "httpio", "intake", "deliver",
+	"group", "retry", "report", "events", "lane", "routing", "ledger", "settle", "payload", "space", "link", "transfer", "placer", "parttest",
+	"names", "outbound", "deadletter", "join", "replica", "handover", "rebuild", "drain", "grant", "httpio", "dedupe", "intake", "deliver",
 }
 
 func folderOf(path string) (folder string, layer int) {

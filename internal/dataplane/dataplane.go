@@ -47,6 +47,10 @@ type Config struct {
 	Carrying func(peer string, size int64) (done func())
 	// MaxPayload is in bytes, and so is StoreLimit, where zero means none.
 	MaxPayload, StoreLimit int64
+	// StateOverhead is the bytes that the store takes for each state beyond its size, and StateMarkup the percent.
+	StateOverhead, StateMarkup int64
+	// MaxCalls is the most calls to subscribers and sinks that the process can afford at once, or zero.
+	MaxCalls int
 	// Takeover is how long a node must be silent before its replicas take over.
 	Takeover time.Duration
 	// Log, Observe and Tracer may be nil.

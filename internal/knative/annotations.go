@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/units"
@@ -23,6 +24,8 @@ type settings struct {
 	routes.Options
 	homes        map[string]string
 	tokenDigests []string
+	quota        int64
+	dedupe       time.Duration
 	nodes        Nodes
 }
 
@@ -99,6 +102,8 @@ var annotations = []annotation{
 	{"retention", eitherKind, func(s *settings, v string) error { return readPositiveDuration(&s.Retention, v) }},
 	{"durability", eitherKind, func(s *settings, v string) error { return readSwitch(&s.Replicated, v, "local", "replicated") }},
 	{"header-encoding", eitherKind, func(s *settings, v string) error { return readSwitch(&s.PercentHeaders, v, "raw", "percent") }},
+	{"quota", brokerKind, readQuota},
+	{"dedupe", brokerKind, readDedupe},
 	{"token-sha256", brokerKind, readTokenDigests},
 }
 

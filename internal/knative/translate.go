@@ -38,6 +38,8 @@ func TranslateBroker(broker *Broker, resolved Resolved, nodes Nodes) (*Parent, [
 			Name:         broker.Metadata.Name,
 			Homes:        s.homes,
 			TokenDigests: s.tokenDigests,
+			Quota:        s.quota,
+			Dedupe:       s.dedupe,
 			Options:      s.Options,
 		},
 		Delivery: delivery,

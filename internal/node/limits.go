@@ -3,6 +3,7 @@ package node
 import (
 	"runtime/debug"
 
+	"databelt.dev/databelt/adapters/redis"
 	"databelt.dev/databelt/internal/connlimit"
 )
 
@@ -30,4 +31,28 @@ func clientLimits(shares int) connlimit.Limits {
 		SlowTransfers: min(connections/4, maxConnections/8),
 		HeaderMemory:  max(int64(connections)*headerMemoryEach, minHeaderMemory),
 	}
+}
+
+// callLimit fits the calls to subscribers and sinks to the same two limits.
+func callLimit() int {
+	const (
+		minCalls, maxCalls = 8, 1 << 18
+		// A call takes up to four descriptors: its own, two files and an idle connection. Calls get half of all.
+		descriptorsEach = 8
+		memoryEach      = 256 << 10
+	)
+	return int(min(max(min(descriptorLimit()/descriptorsEach, uint64(debug.SetMemoryLimit(-1))/memoryEach), minCalls), maxCalls))
+}
+
+// stateCost returns what the store takes for each state beyond its size, in bytes and in percent.
+func (s *Settings) stateCost() (overhead, markup int64) {
+	switch {
+	case s.Backend != nil:
+		return 0, 0
+	case redis.IsURL(s.Store):
+		// Redis's allocator rounds a chunk up by a quarter.
+		return 512, 25
+	}
+	// A state is two files, each of which ends in a block that is not full.
+	return 8 << 10, 0
 }

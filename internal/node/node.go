@@ -91,8 +91,9 @@ func Start(settings Settings) (_ *Node, err error) {
 	config := dataplane.Config{
 		Name: n.Name, PublicURL: n.settings.PublicURL, Secrets: settings.Secrets,
 		MaxPayload: settings.MaxPayload, StoreLimit: settings.StoreLimit, Takeover: settings.Takeover,
-		Dial: settings.Dial, Log: settings.Log,
+		MaxCalls: callLimit(), Dial: settings.Dial, Log: settings.Log,
 	}
+	config.StateOverhead, config.StateMarkup = settings.stateCost()
 	n.watch(&config, keys.Server() != nil)
 	if err := n.openStores(&config); err != nil {
 		return nil, err

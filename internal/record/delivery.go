@@ -103,6 +103,10 @@ type Delivery struct {
 	// Parts are the other events of a join, and Joined says that none is missing.
 	Parts  []*Delivery `json:"parts,omitempty"`
 	Joined bool        `json:"joined,omitempty"`
+
+	// event and slot are set by Share.
+	event *Event
+	slot  int
 }
 
 // Failure says why a delivery was given up.
@@ -175,9 +179,10 @@ func (d *Delivery) ForPeer(self, peer string) *Delivery {
 	return theirs
 }
 
-// Clone returns a copy whose fields, State and Parts can be changed freely.
+// Clone returns a copy whose fields, State and Parts can be changed freely. It has no slot in a shared Event.
 func (d *Delivery) Clone() *Delivery {
 	clone := *d
+	clone.Share(nil, 0)
 	if d.State != nil {
 		ref := *d.State
 		clone.State = &ref
@@ -192,8 +197,7 @@ func (d *Delivery) Clone() *Delivery {
 // entryOverhead stands for the fields of an entry that Weight does not count.
 const entryOverhead = 512
 
-// Weight is about how many bytes of the store the event takes, apart from its
-// state and its Parts. It stays the same throughout a delivery.
+// Weight is about how many bytes the delivery takes when it is encoded whole, apart from its Parts.
 func (d *Delivery) Weight() int64 {
 	weight := entryOverhead + len(d.Data)
 	for _, attribute := range d.Attributes {

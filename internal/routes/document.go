@@ -29,7 +29,11 @@ type Broker struct {
 	// TokenDigests are the SHA-256 digests, in hex, of the bearer tokens that
 	// ingress accepts. With none, ingress is open.
 	TokenDigests []string `json:"tokenDigests,omitempty"`
-	Options      Options  `json:"options"`
+	// Quota is the most bytes that it takes of one node's store, or zero.
+	Quota int64 `json:"quota,omitempty"`
+	// Dedupe is how long a node knows a repeat of an event, or zero.
+	Dedupe  time.Duration `json:"dedupe,omitempty"`
+	Options Options       `json:"options"`
 }
 
 // Trigger is a Trigger of one of the document's Brokers.

@@ -20,7 +20,6 @@ import (
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/broker/internal/retry"
 	"databelt.dev/databelt/broker/internal/routing"
-	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/fusion"
@@ -35,7 +34,6 @@ type Caller struct {
 	Router    *routing.Router
 	Ledger    *ledger.Ledger
 	Payloads  *payload.Store
-	Space     *space.Manager
 	Transfers *transfer.Manager
 	Placer    *placer.Placer
 	Names     *names.Service
@@ -62,13 +60,18 @@ type attempt struct {
 	steps []*routing.Route
 	// byKey is set when the subscriber is sent a reference in place of the data.
 	byKey bool
-	// temporary are the states that were made for this call alone.
-	temporary []record.Ref
+	// inline are the small payloads that were given keys for this call.
+	inline []inlinePart
 	// running is undone when the function has answered, and cleanups when the attempt is over.
 	running, cleanups group.Cleanups
 	live              liveCall
 	status            int
 	span              report.Span
+}
+
+type inlinePart struct {
+	ref  record.Ref
+	data []byte
 }
 
 // errRunAgain says that the call is to be made afresh, and is not to count.
@@ -189,6 +192,8 @@ func (a *attempt) exchange(ctx context.Context, m message) (*failure, error) {
 			m.sent()
 		}
 	}
+	stop := a.watchCall(a.route, a.job.Delivery, "subscriber")
+	a.running.Add(func() { stop() })
 	response, done, failed, err := a.Poster.post(request, a.route, m) //nolint:bodyclose // done closes it.
 	defer done()
 	switch {

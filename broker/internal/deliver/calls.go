@@ -15,6 +15,8 @@ type Calls struct {
 	Lanes *lane.Set
 
 	byID sync.Map
+	// inline has the small payloads of the calls under way, by the ids in their keys.
+	inline sync.Map
 }
 
 // liveCall is what the reads of a call under way tell its attempt.

@@ -9,9 +9,6 @@ import (
 	"time"
 )
 
-// ownScheme marks a destination that is a Broker on this same node.
-const ownScheme = "databelt"
-
 // poolKey tells connection pools apart. A fresh one keeps no connection.
 type poolKey struct {
 	caCerts string
@@ -31,7 +28,7 @@ func (p *Poster) roundTrip(request *http.Request, key poolKey) (*http.Response, 
 		if err != nil {
 			return nil, errors.Join(err, request.Body.Close())
 		}
-		if p.Dial != nil {
+		if transport.MaxIdleConns = p.MaxIdle; p.Dial != nil {
 			transport.DialContext = p.Dial
 		}
 		transport.DialContext, transport.DisableKeepAlives = awaitingAnswers(transport.DialContext), key.fresh

@@ -21,8 +21,8 @@ func (a *attempt) finish(ctx context.Context, response *http.Response) (*failure
 	const manyWorkers = 32
 	tx := ledger.Tx{Deferrable: d.Order == "" && d.Contended == "" && a.route.Options.Concurrency >= manyWorkers}
 	payload.Finish(&tx, a.job)
-	for _, ref := range a.temporary {
-		payload.StartGrace(&tx, ref.ID, ref, d.Grace)
+	for _, part := range a.inline {
+		payload.KeepSmall(&tx, part.ref, part.data, d.Grace)
 	}
 	switch {
 	case !intake.ClaimsEvent(response.Header):

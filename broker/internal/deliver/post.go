@@ -34,6 +34,8 @@ type Poster struct {
 	Intake    *intake.Service
 	// Dial is as in dataplane.Config.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
+	// MaxIdle bounds the idle connections of a pool, unless it is zero.
+	MaxIdle int
 
 	// pools holds a connection pool for each poolKey.
 	pools sync.Map
@@ -63,7 +65,7 @@ func newMessage(r *routing.Route, d *record.Delivery, to routes.Destination) mes
 	return m
 }
 
-func isOwnBroker(to routes.Destination) bool { return strings.HasPrefix(to.URL, ownScheme+":") }
+func isOwnBroker(to routes.Destination) bool { return strings.HasPrefix(to.URL, routing.OwnScheme) }
 
 // post sends a message. A failure is the receiver's, and comes with a response if
 // there was one. An error is this node's own, and uses up no retry. Always call done.

@@ -1,8 +1,9 @@
 package deliver
 
 import (
-	"bytes"
 	"context"
+	"crypto/sha256"
+	"encoding/hex"
 	"slices"
 	"strconv"
 	"strings"
@@ -10,7 +11,6 @@ import (
 	"databelt.dev/databelt/broker/internal/grant"
 	"databelt.dev/databelt/broker/internal/names"
 	"databelt.dev/databelt/broker/internal/routing"
-	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/internal/fusion"
@@ -89,9 +89,7 @@ func (a *attempt) fusionHints(ctx context.Context, groupName string, members []*
 	for _, step := range a.steps {
 		g.Steps = append(g.Steps, step.Name)
 	}
-	if err := a.addEvents(ctx, &g); err != nil {
-		return nil, err
-	}
+	a.addEvents(&g)
 	if err := a.addNeeds(ctx, &g, members); err != nil {
 		return nil, err
 	}
@@ -140,7 +138,7 @@ func (a *attempt) offered(name string) *routing.Route {
 }
 
 // addEvents puts the event's data in a grant, or that of all events of a join.
-func (a *attempt) addEvents(ctx context.Context, g *grant.Grant) (err error) {
+func (a *attempt) addEvents(g *grant.Grant) {
 	d := a.job.Delivery
 	for _, part := range d.Events() {
 		name, ref := fusion.InputPart, part.State
@@ -148,28 +146,25 @@ func (a *attempt) addEvents(ctx context.Context, g *grant.Grant) (err error) {
 			name = part.Attributes.Get("type")
 		}
 		if ref == nil && len(part.Data) > 0 {
-			if ref, err = a.stateOfInline(ctx, part); err != nil {
-				return err
-			}
+			ref = a.keyOfInline(part)
 		}
 		if ref != nil {
 			g.Parts = append(g.Parts, grant.Part{Name: name, Ref: *ref})
 		}
 	}
-	return nil
 }
 
-// stateOfInline gives a small payload a key, since a grouped read may come after
-// its queue entry is gone. The state lasts for the call and the grace time.
-func (a *attempt) stateOfInline(ctx context.Context, d *record.Delivery) (*record.Ref, error) {
-	ref := record.Ref{Workflow: d.Workflow(), Node: a.Self, ID: record.NewID(), ContentType: d.Attributes.Get("datacontenttype")}
-	a.cleanups.Add(a.Payloads.Pin(ref.ID))
-	writer := a.Payloads.Create(ref.ID, a.Space.ForState(space.Accepted, 0))
-	defer writer.Close()
-	info, err := writer.Fill(ctx, bytes.NewReader(d.Data), nil)
-	ref.Size, ref.Digest = info.Size, info.Digest
-	a.temporary = append(a.temporary, ref)
-	return &ref, err
+// keyOfInline gives a small payload a key. It can be read during the call, and then for the grace time.
+func (a *attempt) keyOfInline(d *record.Delivery) *record.Ref {
+	digest := sha256.Sum256(d.Data)
+	ref := record.Ref{
+		Workflow: d.Workflow(), Node: a.Self, ID: a.route.Broker.Owner.NewID(), ContentType: d.Attributes.Get("datacontenttype"),
+		Size: int64(len(d.Data)), Digest: "sha256:" + hex.EncodeToString(digest[:]),
+	}
+	a.inline = append(a.inline, inlinePart{ref, d.Data})
+	a.Calls.inline.Store(ref.ID, d.Data)
+	a.cleanups.Add(func() { a.Calls.inline.Delete(ref.ID) })
+	return &ref
 }
 
 // addNeeds puts the latest version of each named state of the group in a grant.

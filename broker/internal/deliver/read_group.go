@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"io"
 	"mime/multipart"
 	"net/http"
 	"net/textproto"
@@ -44,7 +45,7 @@ func (s *Reader) readGroup(w http.ResponseWriter, r *http.Request, g grant.Grant
 	readers := make([]transfer.RangeReader, len(g.Parts))
 	for i, part := range g.Parts {
 		pinned.Add(s.Payloads.Pin(part.ID))
-		if readers[i], err = s.Transfers.Open(r.Context(), part.Ref); err != nil {
+		if readers[i], err = s.open(r.Context(), part.Ref); err != nil {
 			return false, err
 		}
 	}
@@ -76,6 +77,29 @@ func (s *Reader) readGroup(w http.ResponseWriter, r *http.Request, g grant.Grant
 		s.noteRead(g, part, part.Size, started, true)
 	}
 	return true, form.Close()
+}
+
+// open finds a part, which is a state or a small payload.
+func (s *Reader) open(ctx context.Context, ref record.Ref) (transfer.RangeReader, error) {
+	// The call's own copy comes first: it goes only after the stored one is there.
+	kept, _ := s.Calls.inline.Load(ref.ID)
+	data, _ := kept.([]byte)
+	var smallErr error
+	if data == nil {
+		data, smallErr = s.Payloads.Small(ctx, ref)
+	}
+	if int64(len(data)) != ref.Size || data == nil {
+		// A state may be readable from another node while this one's store is not.
+		read, err := s.Transfers.Open(ctx, ref)
+		if err != nil {
+			err = cmp.Or(smallErr, err)
+		}
+		return read, err
+	}
+	return func(offset, end int64, w io.Writer) error {
+		_, err := w.Write(data[offset:end])
+		return err
+	}, nil
 }
 
 // formName escapes a part's name as browsers do.

@@ -77,6 +77,7 @@ func (c *Caller) postFailed(ctx context.Context, r *routing.Route, d *record.Del
 
 	ctx, cancel := within(ctx, r.Delivery.Timeout)
 	defer cancel()
+	defer c.watchCall(r, d, "dead-letter sink")()
 	_, done, failed, err := c.Poster.post(ctx, r, m) //nolint:bodyclose // done closes it.
 	done()
 	return failed, err

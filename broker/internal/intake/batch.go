@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"iter"
 	"net/http"
 	"strconv"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/google/uuid"
 
 	"databelt.dev/databelt/broker/internal/deadletter"
+	"databelt.dev/databelt/broker/internal/dedupe"
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/httpio"
 	"databelt.dev/databelt/broker/internal/ledger"
@@ -54,9 +56,15 @@ type batch struct {
 	started time.Time
 	events  []*staged
 	// weight and deliveries are what the commit will add to the store, and
-	// stateBytes the size of the states that were made for the events.
+	// stateBytes the cost of the states that were made for the events.
 	weight, stateBytes int64
 	deliveries         int
+	// admitted is the part of weight that was admitted together with a state.
+	admitted int64
+	// inline is the size of the small payloads.
+	inline int64
+	bound  space.Bound
+	repeats
 	// replicated is set if any delivery needs a replica.
 	replicated bool
 	cleanups   group.Cleanups
@@ -78,6 +86,8 @@ type origin struct {
 	ran []fusion.Run
 	// omitted is set when the runtime left the data out.
 	omitted bool
+	// key is a sender's event's in record.Dedupe, if its Broker has dedupe.
+	key string
 }
 
 // staged is an event whose payload is stored, and which is not yet queued.
@@ -102,12 +112,15 @@ type staged struct {
 }
 
 type pendingDelivery struct {
-	route    *routing.Route
+	route *routing.Route
+	// delivery is nil until something has to be noted in it, as a request may have many thousands.
 	delivery *record.Delivery
+	// elected is set once it is queued, if anything takes notes. Most share it with the one before.
+	elected *activity.Note
 }
 
 func (s *Service) newBatch(class space.Class, b *routing.Broker, reply *Reply, header http.Header) *batch {
-	in := &batch{Service: s, class: class, broker: b, reply: reply, started: time.Now()}
+	in := &batch{Service: s, class: class, broker: b, reply: reply, started: time.Now(), bound: s.Space.BoundOf(b)}
 	if reply != nil {
 		in.parent, in.headers = reply.Delivery, reply.Delivery.Headers
 	}
@@ -119,6 +132,7 @@ func (s *Service) newBatch(class space.Class, b *routing.Broker, reply *Reply, h
 // close lets go of the states. Those that no commit took a hold on are freed.
 func (in *batch) close(err error) {
 	in.Space.Uploads.EndSlow(err)
+	in.claimed.Run()
 	in.cleanups.Run()
 	in.span.End(func() activity.Note {
 		what := activity.Note{Broker: in.broker.ID}
@@ -155,14 +169,13 @@ func (in *batch) add(ctx context.Context, incoming event.Incoming, from origin) 
 		err = in.takePayload(ctx, s, incoming)
 	}
 	if errors.Is(err, state.ErrFull) {
-		err = cmp.Or(in.checkFits(incoming.Size), err)
+		err = cmp.Or(in.checkFits(in.weigh(s, true)+in.Payloads.Cost(max(incoming.Size, 0))), err)
 	}
 	if err != nil {
 		return nil, err
 	}
+	in.weight += in.weigh(s, s.state != nil)
 	for _, p := range s.pending {
-		p.delivery.Data = s.data
-		in.weight += p.delivery.Weight()
 		in.replicated = in.replicated || p.route.Options.Replicated
 	}
 	in.traceLineage(s, incoming.Attributes)
@@ -178,8 +191,10 @@ func (in *batch) match(s *staged) {
 	all := s.attributes
 	s.attributes = all.Without(state.AttrName, state.AttrParent)
 	if s.hops > 0 {
-		for _, r := range in.broker.Match(all) {
-			s.pending = append(s.pending, pendingDelivery{r, in.newDelivery(s, r)})
+		matches := in.broker.Match(all)
+		s.pending = make([]pendingDelivery, 0, len(matches))
+		for _, r := range matches {
+			s.pending = append(s.pending, pendingDelivery{route: r})
 		}
 		return
 	}
@@ -189,7 +204,7 @@ func (in *batch) match(s *staged) {
 			d.Hidden = append(d.Hidden, attribute)
 		}
 	}
-	s.pending = []pendingDelivery{{s.step, d}}
+	s.pending = []pendingDelivery{{route: s.step, delivery: d}}
 }
 
 // stamp gives an event its hop count, its workflow and its time of arrival.
@@ -234,24 +249,65 @@ func (in *batch) newDelivery(s *staged, r *routing.Route) *record.Delivery {
 	}
 }
 
+// About what an entry takes beside its event, if it has one of its own and if it shares one, and what a state adds to that with its hold.
+const (
+	entryWeight       = 384
+	sharedEntryWeight = 128
+	stateWeight       = 1024
+	// minSaving is how many bytes an event must save by being stored apart from its deliveries.
+	minSaving = 4 << 10
+)
+
+// size is about what an event takes of an entry.
+func (in *batch) size(s *staged) int64 {
+	size := entryWeight + len(s.data)
+	for _, attribute := range s.attributes {
+		size += len(attribute.Name) + len(attribute.Value)
+	}
+	for name, values := range in.headers {
+		for _, value := range values {
+			size += len(name) + len(value)
+		}
+	}
+	return int64(size)
+}
+
+// isShared reports whether an event is stored once for all its deliveries.
+func (in *batch) isShared(s *staged) bool {
+	return len(s.pending) > 1 && int64(len(s.pending)-1)*(in.size(s)-sharedEntryWeight) >= minSaving
+}
+
+// weigh returns about what the commit will store for an event.
+func (in *batch) weigh(s *staged, hasState bool) (weight int64) {
+	count := int64(len(s.pending))
+	if weight = count * in.size(s); in.isShared(s) {
+		weight = in.size(s) + count*sharedEntryWeight
+	}
+	if hasState {
+		weight += count * stateWeight
+	}
+	if deletesName := s.name != "" && !s.hasData; s.key != "" && !deletesName {
+		weight += dedupe.Cost
+	}
+	return weight
+}
+
 // commit queues the events, together with whatever tx already holds, and then makes their replicas.
 func (in *batch) commit(ctx context.Context, tx *ledger.Tx) error {
 	var replicas []replica.Pending
+	if in.deliveries > 1 {
+		tx.Grow(in.deliveries + 2*len(in.events))
+	}
 	for _, s := range in.events {
-		if s.dropped {
-			continue
-		}
-		if s.fresh {
-			in.Transfers.Share(tx, *s.state)
-		}
-		if in.Report.Observed() {
-			tx.Note(in.acceptedNote(s))
-		}
-		for _, p := range s.pending {
-			replicas = in.queue(tx, s, p, replicas)
+		if !s.dropped {
+			replicas = in.queueEvent(tx, s, replicas)
 		}
 	}
-	if err := in.Ledger.CommitWithRetry(tx); err != nil {
+	if in.Report.Observed() {
+		tx.Notes(in.notes(time.Since(in.started)))
+	}
+	err := in.Ledger.CommitWithRetry(tx)
+	if in.claimed.Run(); err != nil {
 		return err
 	}
 	if in.committed = true; len(replicas) == 0 {
@@ -279,9 +335,77 @@ func (in *batch) acceptedNote(s *staged) activity.Note {
 	})
 }
 
-// queue adds one delivery to tx, and its replica, if it needs one, to replicas.
-func (in *batch) queue(tx *ledger.Tx, s *staged, p pendingDelivery, replicas []replica.Pending) []replica.Pending {
+// notes tells of the events, and of where their deliveries go.
+func (in *batch) notes(took time.Duration) iter.Seq[activity.Note] {
+	return func(yield func(activity.Note) bool) {
+		for _, s := range in.events {
+			if s.dropped {
+				continue
+			}
+			accepted := in.acceptedNote(s)
+			if accepted.Took = took; !yield(accepted) {
+				return
+			}
+			for _, p := range s.pending {
+				if p.elected == nil {
+					continue
+				}
+				what := *p.elected
+				if what.Trigger = p.route.ID; !yield(what) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// queueEvent adds an event's deliveries to tx, and their replicas to replicas.
+func (in *batch) queueEvent(tx *ledger.Tx, s *staged, replicas []replica.Pending) []replica.Pending {
+	if s.fresh {
+		in.Transfers.Share(tx, *s.state)
+	}
+	var (
+		shared     *record.Event
+		last       *activity.Note
+		replicaIDs []string
+	)
+	shares := in.isShared(s)
+	for i := range s.pending {
+		p := &s.pending[i]
+		r, d := p.route, p.delivery
+		if d == nil {
+			d = in.newDelivery(s, r)
+		}
+		if p.delivery = nil; !in.complete(tx, s, pendingDelivery{route: r, delivery: d}) {
+			continue
+		}
+		e := in.Placer.Elect(r, d, d.Size())
+		if e.Assign(r, d); in.Report.Observed() {
+			if last == nil || last.Peer != e.Target || last.Detail != e.Reason || last.Took != e.Handoff || d.State != nil && last.Key != d.State.Key() {
+				last = new(report.About(d, activity.Note{Kind: activity.Elected, Peer: e.Target, Detail: e.Reason, Took: e.Handoff}))
+			}
+			p.elected = last
+		}
+		stage := in.Placer.FirstStage(r, d, e)
+		if r.Options.Replicated {
+			replicas = append(replicas, in.Replicas.Prepare(tx, r, d))
+			replicaIDs = append(replicaIDs, d.ReplicaID)
+		}
+		if shares && shared == nil {
+			shared = tx.Share(d)
+		}
+		d.Share(shared, i)
+		payload.Take(tx, d, "delivery to")
+		tx.Enqueue(stage, d)
+	}
+	in.remember(tx, s, replicaIDs)
+	return replicas
+}
+
+// complete fills in a delivery's payload. It reports false if the delivery is over already, and adds its end to tx.
+func (in *batch) complete(tx *ledger.Tx, s *staged, p pendingDelivery) bool {
 	r, d := p.route, p.delivery
+	d.Data = s.data
 	if s.lineage != "" {
 		d.Lineage = record.DerivedID(s.lineage, r.ID)
 	}
@@ -291,21 +415,8 @@ func (in *batch) queue(tx *ledger.Tx, s *staged, p pendingDelivery, replicas []r
 	if s.hops <= 0 {
 		payload.Take(tx, d, "dead letter of")
 		deadletter.Fail(tx, r, d, 0, []byte("the reply's hop count is spent: the workflow is in a loop"))
-		return replicas
+		return false
 	}
-	if run, ran := s.runOf(r); ran && in.countFusedRun(tx, s, p, run) {
-		return replicas
-	}
-
-	e := in.Placer.Elect(r, d, d.Size())
-	if e.Assign(r, d); in.Report.Observed() {
-		tx.Tell(d, activity.Note{Kind: activity.Elected, Peer: e.Target, Detail: e.Reason, Took: e.Handoff})
-	}
-	stage := in.Placer.FirstStage(r, d, e)
-	if r.Options.Replicated {
-		replicas = append(replicas, in.Replicas.Prepare(tx, r, d))
-	}
-	payload.Take(tx, d, "delivery to")
-	tx.Enqueue(stage, d)
-	return replicas
+	run, ran := s.runOf(r)
+	return !ran || !in.countFusedRun(tx, s, p, run)
 }

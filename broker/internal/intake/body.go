@@ -44,7 +44,7 @@ func (in *batch) track(body io.Reader, size int64) io.Reader {
 	if in.interrupt == nil || size >= 0 && size <= record.InlineLimit {
 		return body
 	}
-	body, done := in.Space.Uploads.Track(body, space.SenderLag, in.interrupt)
+	body, done := in.Space.Uploads.Track(body, in.broker.Owner, space.SenderLag, in.interrupt)
 	in.cleanups.Add(done)
 	return body
 }

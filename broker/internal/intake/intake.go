@@ -4,6 +4,7 @@ package intake
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -11,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"databelt.dev/databelt/broker/internal/dedupe"
 	"databelt.dev/databelt/broker/internal/grant"
 	"databelt.dev/databelt/broker/internal/httpio"
 	"databelt.dev/databelt/broker/internal/ledger"
@@ -23,6 +25,7 @@ import (
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/event"
 	"databelt.dev/databelt/state"
 )
 
@@ -38,6 +41,7 @@ type Service struct {
 	Placer     *placer.Placer
 	Names      *names.Service
 	Replicas   *replica.Service
+	Dedupe     *dedupe.Store
 	Signer     *grant.Signer
 	Report     *report.Reporter
 	// PassedOn is told the Trigger of each dataref that is passed on in place of being read.
@@ -67,7 +71,7 @@ func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err != nil {
 		switch httpio.StatusOf(err) {
 		case http.StatusServiceUnavailable:
-			s.Report.Warn(err, "refusing events")
+			s.logRefusal(b, err)
 		case http.StatusUnsupportedMediaType:
 			w.Header().Set("Accept-Encoding", acceptedCodings)
 		}
@@ -80,13 +84,22 @@ func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.WriteHeader(http.StatusAccepted)
 }
 
+// logRefusal tells the operator what a sender may not see: which Brokers of other namespaces take the room.
+func (s *Service) logRefusal(b *routing.Broker, err error) {
+	if full, isFull := errors.AsType[*space.FullError](err); !isFull {
+		s.Report.Warn(err, "refusing events")
+	} else if s.Report.Allows("full " + b.ID) {
+		s.Report.Log.Warn("refusing events", "broker", b.ID, "error", full.ForOperator)
+	}
+}
+
 // Forward takes an event that a Trigger passes to another Broker on this node. That
 // is accepted work, and needs no token. Its headers are percent-encoded whatever the
 // Trigger and the Broker say, since only that is lossless.
 func (s *Service) Forward(r *http.Request) error {
 	b, err := s.brokerAt(r.URL.Path)
 	if err == nil {
-		_, err = s.newBatch(space.Accepted, b, nil, r.Header).takeRequest(context.WithoutCancel(r.Context()), r, r.Body, true)
+		_, err = s.newBatch(space.Passed, b, nil, r.Header).takeRequest(context.WithoutCancel(r.Context()), r, r.Body, true)
 	}
 	return err
 }
@@ -116,27 +129,54 @@ func (in *batch) takeRequest(ctx context.Context, r *http.Request, body io.Reade
 	if err != nil {
 		return "", err
 	}
-	for i, e := range incoming {
-		if _, err := in.add(ctx, e, origin{}); err != nil && len(incoming) > 1 {
-			return "", fmt.Errorf("event at index %d of the batch: %w", i, err)
-		} else if err != nil {
-			return "", err
-		}
+	if err := in.addAll(ctx, incoming); err != nil {
+		return "", err
 	}
 	if in.replicated && len(in.Replicas.Hosts("")) == 0 {
 		return "", replica.ErrNoSecondNode
 	}
-	// An event that stores nothing may be the deletion of the named state that fills the store.
-	if in.weight > 0 {
-		if err := in.Space.Admit(ctx, space.Work{Class: in.class, Extra: in.weight}); err != nil {
+	// What was admitted before its upload is not refused after it. An event that
+	// stores nothing may be the deletion of the named state that fills the store.
+	if in.weight > in.admitted {
+		done, err := in.Space.Promise(ctx, in.broker.Owner, space.Work{Class: in.class, Extra: in.weight, Earlier: in.stateBytes})
+		if err != nil {
 			return "", err
 		}
+		in.claimed.Add(done)
 	}
 	if err := in.publishRequest(ctx); err != nil {
 		return "", err
 	}
-	if err := in.commit(ctx, new(ledger.Tx)); err != nil || len(in.events) != 1 {
+	if err := in.claimEvents(ctx); err != nil {
 		return "", err
 	}
+	if err := in.commit(ctx, new(ledger.Tx)); err != nil || len(in.firsts) == 0 && len(incoming) != 1 {
+		return "", err
+	}
+	switch err := in.confirmRepeats(ctx); {
+	case err != nil || len(incoming) != 1:
+		return "", err
+	case len(in.firsts) > 0:
+		return in.firsts[0].Workflow, nil
+	}
 	return in.events[0].attributes.Get(state.AttrWorkflowID), nil
+}
+
+// addAll adds the events of a request that are no repeats.
+func (in *batch) addAll(ctx context.Context, incoming []event.Incoming) error {
+	keys, err := in.findRepeats(ctx, incoming)
+	for i := 0; i < len(incoming) && err == nil; i++ {
+		switch {
+		case keys == nil:
+			_, err = in.add(ctx, incoming[i], origin{})
+		case keys[i] != "":
+			_, err = in.add(ctx, incoming[i], origin{key: keys[i]})
+		default:
+			err = in.skip(incoming[i])
+		}
+		if incoming[i] = (event.Incoming{}); err != nil && len(incoming) > 1 {
+			err = fmt.Errorf("event at index %d of the batch: %w", i, err)
+		}
+	}
+	return err
 }

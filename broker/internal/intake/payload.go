@@ -25,7 +25,7 @@ import (
 )
 
 const (
-	// maxInlineWeight bounds the copies of small payloads in one commit.
+	// maxInlineWeight bounds the small payloads that one commit has in memory.
 	maxInlineWeight = 16 << 20
 	// maxJoinWeight bounds the small payloads of one join, which is one row and may have to be one message.
 	maxJoinWeight = 1 << 20
@@ -61,12 +61,17 @@ func (in *batch) takePayload(ctx context.Context, s *staged, incoming event.Inco
 		return err
 	}
 
-	limit := min(record.InlineLimit, max(0, maxInlineWeight-in.weight)/int64(max(len(wanted), 1)))
+	limit := min(record.InlineLimit, max(0, maxInlineWeight-in.inline))
 	for _, p := range wanted {
 		if !p.route.Options.PayloadData {
 			limit = min(limit, p.route.Options.Threshold)
 		}
 		limit = min(limit, maxJoinWeight/int64(max(len(p.route.Options.Join), 1)))
+	}
+	if incoming.Size > limit {
+		if err := in.checkFits(in.weigh(s, true) + in.Payloads.Cost(incoming.Size)); err != nil {
+			return err
+		}
 	}
 	// Room, buffers and transfers are for a sender who has sent more than an announcement.
 	head, err := readHead(data, incoming.Size)
@@ -76,7 +81,7 @@ func (in *batch) takePayload(ctx context.Context, s *staged, incoming event.Inco
 	if size := int64(head.Len()); s.name != "" || size > limit || size*int64(in.repeatsOnOneLink(wanted, size)) > maxRepeated {
 		return in.store(ctx, s, io.MultiReader(head, data), incoming.Size)
 	}
-	s.data = head.Bytes()
+	s.data, in.inline = head.Bytes(), in.inline+int64(head.Len())
 	return nil
 }
 
@@ -111,19 +116,19 @@ func readHead(data io.Reader, size int64) (*bytes.Buffer, error) {
 }
 
 func (in *batch) checkSize(size int64) error {
-	switch {
-	case size > in.MaxPayload:
+	if size > in.MaxPayload {
 		return httpio.Refuse(http.StatusRequestEntityTooLarge, "the payload is larger than --max-payload, %s", units.FormatSize(in.MaxPayload))
-	case !in.Space.CanEverFit(in.class, size):
-		return httpio.Refuse(http.StatusRequestEntityTooLarge, "the payload is larger than --store-limit, %s", units.FormatSize(in.Space.Limit))
+	}
+	if bound := in.bound.Exceeded(in.class, size); bound != "" {
+		return httpio.Refuse(http.StatusRequestEntityTooLarge, "the payload is larger than %s", bound)
 	}
 	return nil
 }
 
 // checkFits refuses the events if, with more bytes, not even an empty store would take them.
 func (in *batch) checkFits(more int64) error {
-	if !in.Space.CanEverFit(in.class, in.weight+in.stateBytes+more) {
-		return httpio.Refuse(http.StatusRequestEntityTooLarge, "the request and its deliveries take more than --store-limit, %s", units.FormatSize(in.Space.Limit))
+	if bound := in.bound.Exceeded(in.class, in.weight+in.stateBytes+more); bound != "" {
+		return httpio.Refuse(http.StatusRequestEntityTooLarge, "the request and its deliveries take more than %s", bound)
 	}
 	return nil
 }
@@ -147,7 +152,7 @@ func (c *cappedReader) Read(p []byte) (int, error) {
 // store makes a state of the data, and starts it toward its holders at once.
 func (in *batch) store(ctx context.Context, s *staged, data io.Reader, size int64) error {
 	ref, started := record.Ref{
-		Workflow: s.attributes.Get(state.AttrWorkflowID), Node: in.Self, ID: record.NewID(),
+		Workflow: s.attributes.Get(state.AttrWorkflowID), Node: in.Self, ID: in.broker.Owner.NewID(),
 		Size: max(size, 0), ContentType: s.attributes.Get("datacontenttype"),
 	}, time.Now()
 	expected := ref.Size
@@ -156,7 +161,8 @@ func (in *batch) store(ctx context.Context, s *staged, data io.Reader, size int6
 		expected = in.parent.Size()
 	}
 	in.cleanups.Add(in.Payloads.Pin(ref.ID))
-	writer := in.Payloads.Create(ref.ID, in.Space.ForState(in.class, 0))
+	weight := in.weight + in.weigh(s, true)
+	writer := in.Payloads.Create(ref.ID, in.Space.ForState(ref.ID, space.Work{Class: in.class, Extra: weight, Earlier: in.stateBytes}))
 	defer writer.Close()
 	if err := writer.Reserve(ctx, expected); err != nil {
 		return err
@@ -170,7 +176,10 @@ func (in *batch) store(ctx context.Context, s *staged, data io.Reader, size int6
 		return err
 	}
 	ref.Size, ref.Digest = info.Size, info.Digest
-	s.state, s.fresh, in.stateBytes = &ref, true, in.stateBytes+info.Size
+	s.state, s.fresh, in.stateBytes = &ref, true, in.stateBytes+in.Payloads.Cost(info.Size)
+	if info.Size > 0 {
+		in.admitted = weight
+	}
 	in.Report.Bytes(activity.Stored, ref, "", info.Size, started, nil)
 	return nil
 }
@@ -191,12 +200,13 @@ func (in *batch) electHolders(s *staged, ref record.Ref, size int64) (elected []
 	if !sizeKnown {
 		size = assumedSize
 	}
-	for _, p := range s.pending {
+	for i, p := range s.pending {
 		// The holder that the path policy elects depends on the size.
 		if _, ran := s.runOf(p.route); ran || s.hops <= 0 || !sizeKnown && p.route.Options.Policy == placement.Path {
 			continue
 		}
-		p.delivery.State = new(ref)
+		p.delivery = in.newDelivery(s, p.route)
+		p.delivery.State, s.pending[i] = new(ref), p
 		in.Placer.Elect(p.route, p.delivery, size).Assign(p.route, p.delivery)
 		elected = append(elected, p)
 	}

@@ -38,9 +38,13 @@ func (s *Service) lock(ctx context.Context, row string, cleanups *group.Cleanups
 	return cmp.Or(j, new(record.Join)), err
 }
 
-func set(tx *ledger.Tx, row string, j *record.Join) {
-	tx.Put(record.Joins, row, record.JSON(j))
-	tx.SetTimer(record.JoinTimers, ledger.Timer{Due: j.Deadline, Subject: row})
+func set(tx *ledger.Tx, r *routing.Route, row string, j *record.Join) {
+	tx.Put(record.Joins, row, record.JSON(struct {
+		*record.Join
+		// A join that is done has no part to say whose it is.
+		Broker string `json:"broker"`
+	}{j, r.Broker.ID}))
+	tx.SetTimer(record.JoinTimers, ledger.Timer{Due: j.Deadline, Subject: row, Value: string(record.OwnedBy(r.Broker.ID))})
 }
 
 func remove(tx *ledger.Tx, row string, j *record.Join) {
@@ -119,7 +123,7 @@ func (s *Service) Add(ctx context.Context, r *routing.Route, job lane.Job) error
 		if j.Deadline.IsZero() {
 			j.Deadline = time.Now().Add(r.Options.JoinTimeout)
 		}
-		set(&tx, row, j)
+		set(&tx, r, row, j)
 		if !s.stays(s.Router.Table().Route(r.ID), j.Parts) {
 			// The sender's routes differ from these, or these have just changed.
 			s.RerouteSoon()
@@ -127,7 +131,7 @@ func (s *Service) Add(ctx context.Context, r *routing.Route, job lane.Job) error
 	default:
 		tx.Tell(d, activity.Note{Kind: activity.Joined})
 		remove(&tx, row, j)
-		set(&tx, row, &record.Join{Done: true, Deadline: time.Now().Add(max(r.Options.Retention, r.Options.JoinTimeout))})
+		set(&tx, r, row, &record.Join{Done: true, Deadline: time.Now().Add(max(r.Options.Retention, r.Options.JoinTimeout))})
 		call := bundle(j.Parts)
 		call.Joined, call.Lineage = true, lineage(j.Parts)
 		payload.Describe(&tx, call, "delivery to")
@@ -220,7 +224,7 @@ func (s *Service) expire(tx *ledger.Tx, row string, j *record.Join) {
 	case r.Paused != "":
 		// The missing parts may be waiting on other nodes, which send nothing for a paused Trigger.
 		j.Deadline = time.Now().Add(max(r.Options.JoinTimeout, time.Minute))
-		set(tx, row, j)
+		set(tx, r, row, j)
 	default:
 		deadletter.Fail(tx, r, d, 0, []byte("the join timed out; missing: "+strings.Join(missingTypes(r, j.Parts), ", ")))
 	}

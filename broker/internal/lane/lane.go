@@ -5,11 +5,15 @@ package lane
 
 import (
 	"container/heap"
+	"errors"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"databelt.dev/databelt/broker/internal/events"
+	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/record"
 )
 
@@ -32,7 +36,22 @@ type Job struct {
 	// Overdue is set if the lane runs the job only because its event is past its time.
 	Overdue bool
 
-	lane *Lane
+	lane   *Lane
+	stored *stored
+}
+
+// stored is what an entry cost when the lane had been read from its start so many times.
+type stored struct {
+	cost    record.Cost
+	rescans uint64
+}
+
+// TakeCost returns what the job's entry takes of the store, if that is known. After that it no longer is.
+func (j Job) TakeCost() (cost record.Cost, known bool) {
+	if j.stored != nil && j.stored.rescans == j.lane.rescans.Load() {
+		cost, j.stored.cost = j.stored.cost, cost
+	}
+	return cost, cost.Bytes > 0
 }
 
 // Outcome says how a job ended. It is zero if the job removed its entry from the
@@ -54,6 +73,10 @@ type Lane struct {
 	name    string
 	stage   record.Stage
 	trigger string
+	// rescans counts the times that the store may have changed unseen.
+	rescans atomic.Uint64
+	// account is the lane's part of the Budget, whose lock guards it.
+	account account
 
 	mu      sync.Mutex
 	known   map[uint64]*entry
@@ -86,20 +109,21 @@ type entry struct {
 	taken bool
 	// parkedOn is the condition that it last waited for, if any.
 	parkedOn string
-	// delivery is nil when it has to be read from the store again.
+	// delivery and stored are nil when the entry has to be read from the store again.
 	delivery *record.Delivery
+	stored   *stored
 }
 
-// Offer tells of an entry that was just appended, which saves reading it back.
-// Offers must come in the store's order.
-func (l *Lane) Offer(seq uint64, delivery *record.Delivery) {
+// Offer tells of an entry that was just appended, which saves reading it back unless
+// delivery is nil. Offers must come in the store's order.
+func (l *Lane) Offer(seq uint64, delivery *record.Delivery, value []byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
-	case l.behind || l.ready.Len() >= window && !l.rules.NewestFirst || l.isFull():
+	case delivery == nil || l.behind || l.ready.Len() >= window && !l.rules.NewestFirst || l.isFull():
 		l.behind, l.missed = true, true
 	case seq > l.cursor:
-		l.admit(seq, delivery)
+		l.admit(seq, delivery, &stored{record.CostOfEntry(value), l.rescans.Load()})
 	}
 	l.dispatch()
 }
@@ -142,6 +166,7 @@ func (j Job) Suspend() (resume func()) {
 		defer j.lane.mu.Unlock()
 		j.lane.suspended += jobs
 		j.lane.running -= jobs
+		j.lane.budget().add(&j.lane.account, -jobs)
 		j.lane.dispatch()
 	}
 	shift(+1)
@@ -171,9 +196,9 @@ func (l *Lane) MayHold(order string) bool {
 	return l.behind || len(l.turns[order]) > 0
 }
 
-func (l *Lane) admit(seq uint64, delivery *record.Delivery) {
+func (l *Lane) admit(seq uint64, delivery *record.Delivery, as *stored) {
 	l.cursor = seq
-	e := &entry{seq: seq, due: delivery.Due, delivery: delivery, started: delivery.Started.UnixNano()}
+	e := &entry{seq: seq, due: delivery.Due, delivery: delivery, stored: as, started: delivery.Started.UnixNano()}
 	if l.stage != record.SinkStage {
 		e.order = delivery.Order
 	}
@@ -185,7 +210,7 @@ func (l *Lane) admit(seq uint64, delivery *record.Delivery) {
 		l.turns[e.order] = append(l.turns[e.order], e)
 	}
 	if l.ready.Len() >= window || len(l.known) > window && !l.hasTurn(e) {
-		e.delivery = nil
+		e.delivery, e.stored = nil, nil
 	}
 	l.watchDeadline(e)
 	l.schedule(e)
@@ -201,7 +226,7 @@ func (l *Lane) schedule(e *entry) {
 		heap.Push(&l.ready, e)
 		return
 	}
-	e.delivery = nil
+	e.delivery, e.stored = nil, nil
 	heap.Push(&l.delayed, e)
 	if l.delayed[0] == e {
 		l.wakeAt(e.due)
@@ -229,7 +254,7 @@ func (l *Lane) wakeAt(due time.Time) {
 // dispatch starts a worker for each ready entry within the limit, and the loader
 // if the window is running low.
 func (l *Lane) dispatch() {
-	for limit := l.limit(); l.running < limit && l.starting < l.ready.Len() && l.set.Workers.Go(l.work); {
+	for limit := l.limit(); l.running < limit && l.starting < l.ready.Len() && l.startWorker(); {
 		l.running++
 		l.starting++
 	}
@@ -241,6 +266,33 @@ func (l *Lane) dispatch() {
 	}
 }
 
+func (l *Lane) startWorker() bool {
+	if !l.budget().take(&l.account) {
+		return false
+	}
+	started := l.set.Workers.Go(l.work)
+	if !started {
+		l.budget().add(&l.account, -1)
+	}
+	return started
+}
+
+// budget returns the Budget that the lane's workers count against, or nil if they make no calls.
+func (l *Lane) budget() *Budget {
+	if l.stage == record.CallStage || l.stage == record.SinkStage {
+		return &l.set.Budget
+	}
+	return nil
+}
+
+// useGrants starts the workers that the Budget has made room for, and gives back the room that none needs.
+func (l *Lane) useGrants() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.dispatch()
+	l.budget().returnGrants(&l.account)
+}
+
 func (l *Lane) work() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -248,10 +300,14 @@ func (l *Lane) work() {
 	for l.ready.Len() > 0 && l.running <= l.limit() {
 		e := heap.Pop(&l.ready).(*entry)
 		l.dispatch()
-		l.runEntry(e, false)
+		if l.runEntry(e, false); l.budget().isWanted() {
+			break
+		}
 	}
 	l.running--
+	// The lane first says whether it wants the place again, so that it has its turn among the others.
 	l.dispatch()
+	l.budget().add(&l.account, -1)
 }
 
 // runEntry releases the lock while the job runs.
@@ -286,8 +342,8 @@ func (l *Lane) runEntry(e *entry, overdue bool) {
 }
 
 func (l *Lane) take(e *entry) Job {
-	job := Job{Stage: l.stage, Lane: l.name, Seq: e.seq, Delivery: e.delivery, lane: l}
-	e.taken, e.delivery = true, nil
+	job := Job{Stage: l.stage, Lane: l.name, Seq: e.seq, Delivery: e.delivery, lane: l, stored: e.stored}
+	e.taken, e.delivery, e.stored = true, nil, nil
 	return job
 }
 
@@ -296,14 +352,24 @@ func (l *Lane) read(job *Job) error {
 	if job.Delivery != nil {
 		return nil
 	}
-	stored, err := l.set.Store.Read(l.set.Workers.Context(), l.name, job.Seq-1, 1)
-	if err != nil || len(stored) == 0 || stored[0].Seq != job.Seq {
+	rescans := l.rescans.Load()
+	entries, err := l.set.Store.Read(l.set.Workers.Context(), l.name, job.Seq-1, 1)
+	if err != nil || len(entries) == 0 || entries[0].Seq != job.Seq {
 		return err
 	}
-	if job.Delivery, err = record.Decode(stored[0].Value); err != nil {
-		l.set.Damaged(l.name, job.Seq, err)
+	job.stored = &stored{record.CostOfEntry(entries[0].Value), rescans}
+	job.Delivery, err = l.decode(entries[0])
+	return err
+}
+
+// decode returns nil and no error for an entry that is damaged or gone.
+func (l *Lane) decode(entry queue.Entry) (*record.Delivery, error) {
+	d, err := l.set.Events.Delivery(l.set.Workers.Context(), l.set.Store, l.name, entry)
+	if errors.Is(err, events.ErrUnreadable) {
+		l.set.Damaged(l.name, entry.Seq, err)
+		return nil, nil
 	}
-	return nil
+	return d, err
 }
 
 func (l *Lane) forget(e *entry) {

@@ -81,7 +81,7 @@ func (b *bed) store(value []byte) uint64 {
 	return b.seq
 }
 
-func (b *bed) add(d *record.Delivery) { b.Offer(b.store(d.Encode()), d) }
+func (b *bed) add(d *record.Delivery) { b.Offer(b.store(d.Encode()), d, d.Encode()) }
 
 func (b *bed) attempt(job Job) Outcome {
 	if b.before != nil {

@@ -29,6 +29,7 @@ type loader struct {
 func (l *Lane) Rescan() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.rescans.Add(1)
 	l.behind, l.missed, l.rewind, l.catchingUp = true, true, true, true
 	l.dispatch()
 }
@@ -54,28 +55,27 @@ func (l *Lane) load() {
 	l.mu.Unlock()
 
 	const page = window / 2
-	stored, err := l.set.Store.Read(l.set.Workers.Context(), l.name, after, page)
-	if err != nil {
-		group.Sleep(l.set.Workers.Context(), storeRetry)
+	rescans := l.rescans.Load()
+	entries, err := l.set.Store.Read(l.set.Workers.Context(), l.name, after, page)
+	deliveries := make([]*record.Delivery, len(entries))
+	for i := 0; i < len(entries) && err == nil; i++ {
+		deliveries[i], err = l.decode(entries[i])
 	}
-	deliveries := make([]*record.Delivery, len(stored))
-	for i, s := range stored {
-		var damage error
-		if deliveries[i], damage = record.Decode(s.Value); damage != nil {
-			l.set.Damaged(l.name, s.Seq, damage)
-		}
+	if err != nil {
+		entries = nil
+		group.Sleep(l.set.Workers.Context(), storeRetry)
 	}
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for i, s := range stored {
+	for i, s := range entries {
 		if deliveries[i] != nil && l.known[s.Seq] == nil && !slices.Contains(l.finished, s.Seq) {
-			l.admit(s.Seq, deliveries[i])
+			l.admit(s.Seq, deliveries[i], &stored{record.CostOfEntry(s.Value), rescans})
 		}
 		l.cursor = s.Seq
 	}
-	l.behind = err != nil || len(stored) == page || l.missed
-	l.loading, l.catchingUp = false, l.behind && (len(stored) == page || l.rewind)
+	l.behind = err != nil || len(entries) == page || l.missed
+	l.loading, l.catchingUp = false, l.behind && (len(entries) == page || l.rewind)
 	l.dispatch()
 }
 

@@ -4,6 +4,7 @@ import (
 	"container/heap"
 	"sync"
 
+	"databelt.dev/databelt/broker/internal/events"
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/record"
@@ -24,6 +25,10 @@ type Set struct {
 	Abandoned func(trigger string) bool
 	// Damaged is told of an entry that cannot be decoded. It stays in the store.
 	Damaged func(lane string, seq uint64, err error)
+	// Events reads the entries that share their event.
+	Events events.Reader
+	// Budget bounds the calls of all lanes together.
+	Budget Budget
 
 	byName sync.Map
 }
@@ -37,6 +42,7 @@ func (s *Set) Get(name string) *Lane {
 			set: s, name: name, stage: stage, trigger: trigger, known: map[uint64]*entry{}, turns: map[string][]*entry{},
 			parking: parking{parked: map[string]*waitlist{}, wakesOf: map[*entry][]string{}},
 		}
+		made.account = account{name: name, wake: made.useGrants}
 		if l, found = s.byName.LoadOrStore(name, made); !found {
 			made.mu.Lock()
 			made.followRules()

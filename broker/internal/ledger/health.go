@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"time"
 
 	"databelt.dev/databelt/internal/queue"
@@ -40,7 +41,7 @@ func (l *Ledger) checkStore(life context.Context) {
 	fresh := now.Err == nil && now.RunID() != l.recovered
 	if fresh {
 		// Counting a large store can take longer than checkTimeout.
-		now.Err = l.recover(life)
+		now.Err, now.Stored = l.recover(life), math.MaxInt64
 	}
 	if life.Err() != nil {
 		return
@@ -66,6 +67,10 @@ func (l *Ledger) checkStore(life context.Context) {
 }
 
 func (l *Ledger) recover(ctx context.Context) error {
+	l.writer.counts.doubted.Store(true)
+	if err := l.Recount(ctx); err != nil {
+		return err
+	}
 	for _, step := range l.Recover {
 		if err := step(ctx); err != nil {
 			return err

@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"context"
 	"errors"
 	"slices"
 	"sync"
@@ -17,12 +16,17 @@ const (
 	// A deferrable change waits so long for another commit to join, or until so many wait.
 	maxDeferral = 5 * time.Millisecond
 	maxDeferred = 32
+	// maxKeptOps bounds the memory that is reused from one merged commit to the next.
+	maxKeptOps = 1024
 )
 
 // change is a set of ops that take effect together.
 type change struct {
 	ops                       []queue.Op
 	allowWhenFull, deferrable bool
+	// known has what some of the places that it changes cost now, and events those that its entries refer to.
+	known  []prior
+	events []source
 	// done, if set, is told the outcome before commit returns, with each Append's
 	// Seq filled in. Changes are told one at a time, in the store's order.
 	done func(error)
@@ -31,7 +35,7 @@ type change struct {
 // journal merges concurrent commits into one call to the store. A lone commit goes
 // at once, on its caller's goroutine. Those that arrive meanwhile go together in the next call.
 type journal struct {
-	store queue.Store
+	store func(*change) error
 
 	mu      sync.Mutex
 	busy    bool
@@ -121,22 +125,27 @@ func (j *journal) takeBatch() []*request {
 }
 
 func (j *journal) write(batch []*request) {
-	allowWhenFull := true
-	ops := j.merged[:0]
-	for _, r := range batch {
-		ops = append(ops, r.ops...)
-		allowWhenFull = allowWhenFull && r.allowWhenFull
+	if len(batch) == 1 {
+		batch[0].err = j.store(&batch[0].change)
+		return
 	}
-	err := j.store.Commit(context.Background(), ops, allowWhenFull)
-	rest := ops
+	all := change{ops: j.merged[:0], allowWhenFull: true}
+	for _, r := range batch {
+		all.ops, all.known, all.events = append(all.ops, r.ops...), append(all.known, r.known...), append(all.events, r.events...)
+		all.allowWhenFull = all.allowWhenFull && r.allowWhenFull
+	}
+	err := j.store(&all)
+	rest := all.ops
 	for _, r := range batch {
 		rest = rest[copy(r.ops, rest):]
 		r.err = err
 	}
-	clear(ops)
-	j.merged = ops
+	if clear(j.merged[:cap(j.merged)]); len(all.ops) <= maxKeptOps {
+		clear(all.ops)
+		j.merged = all.ops
+	}
 
-	if allowWhenFull || !errors.Is(err, state.ErrFull) {
+	if all.allowWhenFull || !errors.Is(err, state.ErrFull) {
 		return
 	}
 	// New work must not keep out the changes that would make room for it.

@@ -38,7 +38,7 @@ func (s *gatedStore) Commit(_ context.Context, ops []queue.Op, allowWhenFull boo
 // commitInTurn starts one commit after another while the store is held, and then lets all through.
 func commitInTurn(store *gatedStore, allowWhenFull []bool) (errs []error, told []uint64) {
 	var all sync.WaitGroup
-	j, errs := (&journal{store: store}), make([]error, len(allowWhenFull))
+	j, errs := (&journal{store: store.commit}), make([]error, len(allowWhenFull))
 	for i := range allowWhenFull {
 		ops := []queue.Op{{Verb: queue.Append}}
 		all.Go(func() {
@@ -84,7 +84,7 @@ func TestAPatientChangeGoesWithTheNextOrAloneAfterAWhile(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		store := &gatedStore{gate: make(chan struct{})}
 		close(store.gate)
-		j, started := (&journal{store: store}), time.Now()
+		j, started := (&journal{store: store.commit}), time.Now()
 		commit := func(deferrable bool) {
 			if err := j.commit(change{ops: make([]queue.Op, 1), deferrable: deferrable}); err != nil {
 				t.Error(err)
@@ -107,4 +107,8 @@ func TestAPatientChangeGoesWithTheNextOrAloneAfterAWhile(t *testing.T) {
 			t.Errorf("batches %v after %s", store.batches, time.Since(started))
 		}
 	})
+}
+
+func (s *gatedStore) commit(c *change) error {
+	return s.Commit(context.Background(), c.ops, c.allowWhenFull)
 }

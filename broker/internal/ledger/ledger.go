@@ -5,7 +5,9 @@ package ledger
 import (
 	"context"
 	"errors"
+	"iter"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -25,8 +27,6 @@ type Ledger struct {
 	Report *report.Reporter
 	// Ready says why the node can do no work now. Timers and tasks wait while it fails.
 	Ready func() error
-	// Weighed is told the Weight of each commit.
-	Weighed func(bytes int64)
 	// InDoubt is told of each commit that failed, and may have been made all the same.
 	InDoubt func()
 	// Stored returns the bytes that the store has been given, for Health.
@@ -34,13 +34,14 @@ type Ledger struct {
 	// Recover runs at start, and whenever the store may have lost writes, before work goes on.
 	Recover []func(context.Context) error
 
-	// Queue is for reading. It is set by Start.
+	// Queue is for reading. It is set by Start, and gives entries and rows with all that they share.
 	Queue   queue.Store
 	journal journal
+	writer  writer
 	locks   group.KeyedMutex
 	health  atomic.Pointer[Health]
-	// movesBegun and movesEnded count the commits that add, remove or move work.
-	movesBegun, movesEnded atomic.Uint64
+	// inDoubt has the names of the lanes and timers that a commit with no answer may have added to.
+	inDoubt sync.Map
 	// recovered is the run of the store for which Recover last succeeded.
 	recovered string
 	timers    map[string]*timerLoop
@@ -50,8 +51,8 @@ type Ledger struct {
 
 // Start checks the store, and starts the timers and tasks in the background.
 func (l *Ledger) Start(background *group.Group) {
-	l.Queue = l.Store.Queue()
-	l.journal.store = l.Queue
+	l.writer.store, l.writer.turn, l.writer.settled = l.Store.Queue(), make(chan struct{}, 1), l.lookAgain
+	l.Queue, l.journal.store = l.Lanes.Events.Whole(l.writer.store), l.writer.commit
 	l.checkStore(background.Context())
 	background.Go(func() {
 		for group.Sleep(background.Context(), checkInterval) {
@@ -83,18 +84,32 @@ type Tx struct {
 	AllowWhenFull bool
 	// Deferrable lets a commit that queues nothing wait a moment to join another.
 	Deferrable bool
-	// Weight is how many bytes of deliveries the commit adds to the store.
+	// Weight is not used: the ledger counts what each commit stores.
 	Weight int64
 
 	ops []queue.Op
-	// appended has the delivery of each Append in ops, in order.
+	// appended has the delivery of each Append in ops, in order. It is nil for one that its lane is to read back.
 	appended []*record.Delivery
-	notes    []activity.Note
+	// removed are the deliveries that leave a lane and share an event.
+	removed []*record.Delivery
+	known   []prior
+	events  []source
+	notes   []activity.Note
+	later   []iter.Seq[activity.Note]
 }
+
+// Grow makes room for so many more changes, which spares a large transaction its copies.
+func (tx *Tx) Grow(changes int) { tx.ops = slices.Grow(tx.ops, changes) }
 
 // Put sets a row.
 func (tx *Tx) Put(table, key string, value []byte) {
 	tx.ops = append(tx.ops, queue.Op{Verb: queue.Put, In: table, Key: key, Value: value})
+}
+
+// Insert is Put for a row that is sure not to exist, which saves a read.
+func (tx *Tx) Insert(table, key string, value []byte) {
+	tx.Put(table, key, value)
+	tx.known = append(tx.known, prior{place: place{in: table, key: key}})
 }
 
 // Delete removes a row.
@@ -102,22 +117,54 @@ func (tx *Tx) Delete(table, key string) {
 	tx.ops = append(tx.ops, queue.Op{Verb: queue.Delete, In: table, Key: key})
 }
 
+// Share returns a new event for deliveries like d to share. The commit stores it if any does.
+func (tx *Tx) Share(d *record.Delivery) *record.Event {
+	event := record.NewEvent(d)
+	tx.events = append(tx.events, source{event, true})
+	return event
+}
+
+// refer returns a delivery's entry, and notes the event that it refers to, in case the store has lost that.
+func (tx *Tx) refer(d *record.Delivery) []byte {
+	if event, _ := d.Shared(); event != nil && (len(tx.events) == 0 || tx.events[len(tx.events)-1].Event != event) {
+		tx.events = append(tx.events, source{Event: event})
+	}
+	return d.EncodeEntry()
+}
+
+// maxOffered bounds the deliveries of one commit that stay in memory for their lanes.
+const maxOffered = 4096
+
 // Enqueue adds a delivery to a lane. After the commit it belongs to that lane's workers.
 func (tx *Tx) Enqueue(s record.Stage, d *record.Delivery) {
-	tx.ops = append(tx.ops, queue.Op{Verb: queue.Append, In: s.Lane(d.Trigger), Value: d.Encode()})
+	tx.ops = append(tx.ops, queue.Op{Verb: queue.Append, In: s.Lane(d.Trigger), Value: tx.refer(d)})
+	if len(tx.appended) >= maxOffered {
+		d = nil
+	}
 	tx.appended = append(tx.appended, d)
 }
 
 // Rewrite stores what has changed in a job's delivery.
 func (tx *Tx) Rewrite(job lane.Job) {
 	tx.AllowWhenFull = true
-	tx.ops = append(tx.ops, queue.Op{Verb: queue.Rewrite, In: job.Lane, Seq: job.Seq, Value: job.Delivery.Encode()})
+	// What the entry cost when it was read is about to be out of date.
+	job.TakeCost()
+	tx.ops = append(tx.ops, queue.Op{Verb: queue.Rewrite, In: job.Lane, Seq: job.Seq, Value: tx.refer(job.Delivery)})
 }
 
 // Remove takes a job's entry out of its lane.
 func (tx *Tx) Remove(job lane.Job) {
 	tx.AllowWhenFull = true
 	tx.ops = append(tx.ops, queue.Op{Verb: queue.Remove, In: job.Lane, Seq: job.Seq})
+	if cost, known := job.TakeCost(); known {
+		tx.known = append(tx.known, prior{place{in: job.Lane, seq: job.Seq}, cost})
+	}
+	if job.Delivery == nil {
+		return
+	}
+	if event, _ := job.Delivery.Shared(); event != nil {
+		tx.removed, tx.events = append(tx.removed, job.Delivery), append(tx.events, source{Event: event})
+	}
 }
 
 // NeedReplica has the node that keeps a replica of the delivery go on keeping it.
@@ -136,6 +183,9 @@ func (tx *Tx) ReleaseReplicas(d *record.Delivery) {
 // Note adds a note that is reported if the commit succeeds.
 func (tx *Tx) Note(what activity.Note) { tx.notes = append(tx.notes, what) }
 
+// Notes is Note for many, which are made only as they are reported.
+func (tx *Tx) Notes(all iter.Seq[activity.Note]) { tx.later = append(tx.later, all) }
+
 // Tell is Note for a note about a delivery.
 func (tx *Tx) Tell(d *record.Delivery, what activity.Note) { tx.Note(report.About(d, what)) }
 
@@ -144,30 +194,28 @@ func (tx *Tx) Tell(d *record.Delivery, what activity.Note) { tx.Note(report.Abou
 func (l *Ledger) Commit(tx *Tx) error {
 	// The notes are dated before the commit, after which workers make their own.
 	at := time.Now()
-	if tx.Weight != 0 || slices.ContainsFunc(tx.ops, func(op queue.Op) bool { return op.Verb == queue.Append || op.Verb == queue.Remove }) {
-		l.movesBegun.Add(1)
-		defer l.movesEnded.Add(1)
-	}
-	if len(tx.ops) > 0 {
+	if tx.shareData(); len(tx.ops) > 0 {
 		if err := l.journal.commit(change{
-			ops: tx.ops, allowWhenFull: tx.AllowWhenFull, deferrable: tx.Deferrable && len(tx.appended) == 0,
+			ops: tx.ops, known: tx.known, events: tx.events, allowWhenFull: tx.AllowWhenFull, deferrable: tx.Deferrable && len(tx.appended) == 0,
 			done: func(err error) { l.announce(tx, err) },
 		}); err != nil {
+			// Another try has to look at what this one has left.
+			tx.known = nil
 			return err
 		}
 	}
-	for _, what := range tx.notes {
+	tell := func(what activity.Note) bool {
 		what.At = at
 		l.Report.Note(what)
+		return true
+	}
+	for _, all := range tx.later {
+		all(tell)
+	}
+	for _, what := range tx.notes {
+		tell(what)
 	}
 	return nil
-}
-
-// WatchWork returns a function that reports whether work may have come, gone or moved
-// since this call. A commit that is under way counts, as the store may show it already.
-func (l *Ledger) WatchWork() (changed func() bool) {
-	ended := l.movesEnded.Load()
-	return func() bool { return l.movesBegun.Load() != ended }
 }
 
 // OnChange has changed told of each row of a table that a commit may have set or deleted.
@@ -183,7 +231,6 @@ func (l *Ledger) OnChange(table string, changed func(key string, deleted bool)) 
 func (l *Ledger) announce(tx *Tx, err error) {
 	switch {
 	case err == nil:
-		l.Weighed(tx.Weight)
 	case errors.Is(err, state.ErrFull):
 		return
 	default:
@@ -195,14 +242,28 @@ func (l *Ledger) announce(tx *Tx, err error) {
 		case (op.Verb == queue.Put || op.Verb == queue.Delete) && l.observers[op.In] != nil:
 			l.observers[op.In](op.Key, op.Verb == queue.Delete)
 		case op.Verb == queue.Put && l.timers[op.In] != nil:
-			l.timers[op.In].added(op.Key)
+			if l.timers[op.In].added(op.Key); err != nil {
+				l.inDoubt.Store(op.In, nil)
+			}
 		case op.Verb != queue.Append:
 		case err == nil:
-			l.Lanes.Get(op.In).Offer(op.Seq, appended[0])
+			l.Lanes.Get(op.In).Offer(op.Seq, appended[0], op.Value)
 			appended = appended[1:]
 		default:
 			// The store may have made the commit and failed only to say so.
 			l.Lanes.Get(op.In).Rescan()
+			l.inDoubt.Store(op.In, nil)
+		}
+	}
+}
+
+// lookAgain is for when the commits that got no answer can no longer take effect. One may have done so since the last look.
+func (l *Ledger) lookAgain() {
+	for name := range l.inDoubt.Range {
+		if l.inDoubt.Delete(name); l.timers[name.(string)] != nil {
+			l.timers[name.(string)].wake.Send()
+		} else {
+			l.Lanes.Get(name.(string)).Rescan()
 		}
 	}
 }

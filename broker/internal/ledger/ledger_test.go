@@ -16,6 +16,7 @@ import (
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/internal/activity"
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/testkit/memstore"
 	"databelt.dev/databelt/state"
 )
@@ -27,7 +28,7 @@ func start(t *testing.T, register func(*Ledger)) (*Ledger, *memstore.Store) {
 	l := &Ledger{
 		Store: disk.Open(), Lanes: &lane.Set{Workers: background},
 		Report:  &report.Reporter{Log: slog.New(slog.DiscardHandler), Quiet: func() bool { return false }},
-		Weighed: func(int64) {}, InDoubt: func() {}, Stored: func() int64 { return 0 },
+		InDoubt: func() {}, Stored: func() int64 { return 0 },
 	}
 	l.Ready = func() error { return l.Health().Err }
 	register(l)
@@ -106,20 +107,20 @@ func TestAStoreIsRecoveredOnlyWhenItMayHaveLostWrites(t *testing.T) {
 
 func TestOnlyACommitThatSucceedsIsWeighedAndReported(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var weight, notes, doubts int64
+		var notes, doubts int64
 		l, disk := start(t, func(l *Ledger) {
-			l.Weighed, l.InDoubt, l.Report.Observer = func(bytes int64) { weight += bytes }, func() { doubts++ }, func(activity.Note) { notes++ }
+			l.InDoubt, l.Report.Observer = func() { doubts++ }, func(activity.Note) { notes++ }
 		})
 		for _, outcome := range []error{state.ErrFull, errors.New("no answer"), nil} {
 			disk.SetCommitHook(func([]queue.Op, func() error) error { return outcome })
-			tx := Tx{Weight: 5}
-			tx.Put("rows", "key", nil)
+			var tx Tx
+			tx.Insert("rows", "key", nil)
 			tx.Note(activity.Note{})
 			if err := l.Commit(&tx); !errors.Is(err, outcome) {
 				t.Errorf("got %v, want %v", err, outcome)
 			}
 		}
-		if weight != 5 || notes != 1 || doubts != 1 {
+		if weight := l.Used(); weight != record.CostOfRow("rows", "key", nil).Bytes || notes != 1 || doubts != 1 {
 			t.Errorf("weight %d, %d notes, %d in doubt", weight, notes, doubts)
 		}
 	})

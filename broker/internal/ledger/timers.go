@@ -73,6 +73,9 @@ func parseTimer(key string) Timer {
 // SetTimer adds a timer to a table.
 func (tx *Tx) SetTimer(table string, t Timer) { tx.Put(table, t.key(), []byte(t.Value)) }
 
+// InsertTimer is SetTimer for one that is sure not to exist.
+func (tx *Tx) InsertTimer(table string, t Timer) { tx.Insert(table, t.key(), []byte(t.Value)) }
+
 // ClearTimers removes timers from a table.
 func (tx *Tx) ClearTimers(table string, timers ...Timer) {
 	tx.AllowWhenFull = true
@@ -83,7 +86,16 @@ func (tx *Tx) ClearTimers(table string, timers ...Timer) {
 
 // Timers returns the soonest timers of a table, due or not.
 func (l *Ledger) Timers(ctx context.Context, table string, limit int) ([]Timer, error) {
-	rows, err := l.Queue.Scan(ctx, table, "", "", limit)
+	return l.TimersAfter(ctx, table, Timer{}, limit)
+}
+
+// TimersAfter is Timers for those that follow one, or for all if that is zero.
+func (l *Ledger) TimersAfter(ctx context.Context, table string, last Timer, limit int) ([]Timer, error) {
+	var after string
+	if !last.Due.IsZero() {
+		after = last.key()
+	}
+	rows, err := l.Queue.Scan(ctx, table, "", after, limit)
 	timers := make([]Timer, len(rows))
 	for i, row := range rows {
 		timers[i] = parseTimer(row.Key)

@@ -93,7 +93,7 @@ func start(t *testing.T, name string, p peers, snapshot *placement.Snapshot) *No
 	}
 	n.Ledger = &ledger.Ledger{Store: backend, Lanes: n.Lanes, Report: n.Report, Ready: func() error { return nil }, InDoubt: func() {}}
 	n.Payloads = &payload.Store{States: backend.States(), Ledger: n.Ledger, Report: n.Report}
-	n.Space = &space.Manager{Ledger: n.Ledger, Payloads: n.Payloads}
+	n.Space = &space.Manager{Ledger: n.Ledger, Payloads: n.Payloads, Router: n.Router}
 	n.Transfers = &transfer.Manager{
 		Self: name, Peers: p, Queues: &link.Queues{Peers: p}, Snapshot: func() *placement.Snapshot { return snapshot }, Router: n.Router, Ledger: n.Ledger, Payloads: n.Payloads, Space: n.Space, Report: n.Report,
 		Background: n.Background, Carrying: func(string, int64) func() { return func() {} },
@@ -102,7 +102,7 @@ func start(t *testing.T, name string, p peers, snapshot *placement.Snapshot) *No
 	transfer.OpDescribe.Serve(n.Ops, n.Transfers.Describe)
 	transfer.OpStore.ServePush(n.Ops, n.Transfers.Receive)
 	transfer.OpFetch.ServePull(n.Ops, n.Transfers.Supply)
-	n.Ledger.Weighed, n.Ledger.Stored, n.Payloads.BeforeFree = n.Space.Weighed, n.Space.Stored, n.Transfers.Unshare
+	n.Ledger.Stored, n.Payloads.BeforeFree = n.Space.Stored, n.Transfers.Unshare
 	n.Payloads.FreeSoon = n.Ledger.Task("free states", n.Payloads.FreeCandidates)
 	n.Ledger.OnTimers(record.GraceTimers, n.Payloads.EndGrace)
 	n.Ledger.Start(n.Background)
@@ -122,9 +122,9 @@ func (n *Node) Route(name string) *routing.Route { return n.Router.Table().Route
 
 // Write stores a state, which stays pinned until unpin is called.
 func (n *Node) Write(data []byte) (ref record.Ref, unpin func()) {
-	ref = record.Ref{Workflow: "w", Node: n.Name, ID: record.NewID()}
+	ref = record.Ref{Workflow: "w", Node: n.Name, ID: record.OwnerOf("ns/b").NewID()}
 	unpin = n.Payloads.Pin(ref.ID)
-	writer := n.Payloads.Create(ref.ID, n.Space.ForState(space.Accepted, 0))
+	writer := n.Payloads.Create(ref.ID, n.Space.ForState(ref.ID, space.Work{Class: space.Accepted}))
 	defer writer.Close()
 	info, err := writer.Fill(n.t.Context(), bytes.NewReader(data), nil)
 	Must(n.t, err)

@@ -11,12 +11,8 @@ import (
 	"databelt.dev/databelt/internal/record"
 )
 
-// Take makes this node answerable for a delivery: it counts the delivery's weight,
-// and holds its states under their Hold names.
-func Take(tx *ledger.Tx, d *record.Delivery, purpose string) {
-	tx.Weight += d.TotalWeight()
-	Describe(tx, d, purpose)
-}
+// Take makes this node answerable for a delivery: it holds its states under their Hold names.
+func Take(tx *ledger.Tx, d *record.Delivery, purpose string) { Describe(tx, d, purpose) }
 
 // Describe says what the states of a delivery that was taken are now waiting for.
 func Describe(tx *ledger.Tx, d *record.Delivery, purpose string) {
@@ -29,7 +25,6 @@ func Describe(tx *ledger.Tx, d *record.Delivery, purpose string) {
 
 // Release reverses Take, and starts the grace time of the delivery's states.
 func Release(tx *ledger.Tx, d *record.Delivery) {
-	tx.Weight -= d.TotalWeight()
 	tx.ReleaseReplicas(d)
 	for _, e := range d.Events() {
 		if e.State != nil {
@@ -59,8 +54,8 @@ func StartGrace(tx *ledger.Tx, name string, ref record.Ref, grace time.Duration)
 	Unhold(tx, name, ref)
 	// A name of its own keeps the timer from ending a later hold of the old name.
 	name, until := record.NewID(), time.Now().Add(grace)
-	Hold(tx, name, record.Hold{Ref: ref, Until: until})
-	tx.SetTimer(record.GraceTimers, ledger.Timer{Due: until, Subject: record.HoldKey(ref.ID, name), Value: ref.Key()})
+	tx.Insert(record.Holds, record.HoldKey(ref.ID, name), record.JSON(record.Hold{Ref: ref, Until: until}))
+	tx.InsertTimer(record.GraceTimers, ledger.Timer{Due: until, Subject: record.HoldKey(ref.ID, name), Value: ref.Key()})
 }
 
 // List returns a page of the states that have holds.
@@ -70,7 +65,8 @@ func (s *Store) List(ctx context.Context, after string, limit int) ([]dataplane.
 		after += "0"
 	}
 	states := []dataplane.State{}
-	err := ledger.Each(ctx, s.Ledger, record.Holds, after, func(_ string, hold *record.Hold) error {
+	err := ledger.Each(ctx, s.Ledger, record.Holds, after, func(_ string, kept *small) error {
+		hold := &kept.Hold
 		if len(states) == 0 || states[len(states)-1].ID != hold.Ref.ID {
 			if len(states) == limit {
 				return ledger.ErrStop
@@ -78,6 +74,9 @@ func (s *Store) List(ctx context.Context, after string, limit int) ([]dataplane.
 			info, err := s.Stat(ctx, hold.Ref.ID)
 			if err != nil {
 				return err
+			}
+			if kept.Data != nil {
+				info.Size, info.Digest = int64(len(kept.Data)), hold.Ref.Digest
 			}
 			states = append(states, dataplane.State{ID: hold.Ref.ID, Key: hold.Ref.Key(), Size: max(hold.Ref.Size, info.Size), Stored: info.Digest != ""})
 		}

@@ -25,6 +25,8 @@ type Store struct {
 	States state.Store
 	Ledger *ledger.Ledger
 	Report *report.Reporter
+	// Overhead is what the store takes for each state beyond its bytes, such as the ends of its files' blocks.
+	Overhead int64
 	// BeforeFree runs before a state is deleted, and can prevent that with an error.
 	BeforeFree func(ctx context.Context, id string) error
 	// FreeSoon arranges a call of FreeCandidates. It must not block.
@@ -33,14 +35,16 @@ type Store struct {
 	Unpinned func(id string)
 
 	writers group.KeyedMutex
-	// settled counts the bytes in the store, and reserved those that writers are adding.
-	settled, reserved atomic.Int64
+	// reserved counts the bytes that writers are adding.
+	reserved atomic.Int64
 	// added is the part of reserved that is in the store already.
 	added   atomic.Int64
 	largest atomic.Int64
 
 	mu    sync.Mutex
 	inUse map[string]*use
+	// settled has the Cost of the states in the store, and growing what writers add to that.
+	settled, growing counts
 	// recounts has, for each Recount under way, the new size of each state that has changed.
 	recounts []*map[string]int64
 	// freeCandidates lists the states to delete if nothing holds them.
@@ -60,8 +64,44 @@ type use struct {
 	writer  *Writer
 }
 
+// counts are bytes by owner. None is zero.
+type counts map[record.Owner]int64
+
+func (c *counts) add(id string, bytes int64) {
+	if *c == nil {
+		*c = counts{}
+	}
+	// A state that was never counted must not hide those that come after it.
+	owner := record.OwnerOfID(id)
+	if (*c)[owner] += bytes; (*c)[owner] <= 0 {
+		delete(*c, owner)
+	}
+}
+
+// Cost returns what a state of a size takes of the store.
+func (s *Store) Cost(size int64) int64 {
+	if size == 0 {
+		return 0
+	}
+	return size + s.Overhead
+}
+
 // Used returns the bytes that states take, those still being written included.
-func (s *Store) Used() int64 { return max(s.settled.Load(), 0) + s.reserved.Load() }
+func (s *Store) Used() (used int64) {
+	s.Owners(func(_ record.Owner, bytes int64) { used += bytes })
+	return used
+}
+
+// Owners visits the parts of Used. An owner may come twice. visit must not block.
+func (s *Store) Owners(visit func(record.Owner, int64)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, each := range [...]counts{s.settled, s.growing} {
+		for owner, bytes := range each {
+			visit(owner, bytes)
+		}
+	}
+}
 
 // Unwritten returns the part of Used that writers have room for and have yet to store.
 func (s *Store) Unwritten() int64 { return max(s.reserved.Load()-s.added.Load(), 0) }
@@ -76,11 +116,14 @@ func (s *Store) noteSize(size int64) {
 	s.largest.Store(max(s.largest.Load(), size))
 }
 
-// resize counts a change in what is settled of a state.
-func (s *Store) resize(id string, from, to int64) {
+// resize counts a change in what is settled of a state, and in what its writer adds to that.
+func (s *Store) resize(id string, from, to, growth int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.settled.Add(to - from)
+	if s.growing.add(id, growth); from == to {
+		return
+	}
+	s.settled.add(id, s.Cost(to)-s.Cost(from))
 	for _, resized := range s.recounts {
 		(*resized)[id] = to
 	}
@@ -172,7 +215,7 @@ func (s *Store) remove(ctx context.Context, id string) error {
 	if err := cmp.Or(s.dropTail(id), s.States.Delete(ctx, id)); err != nil {
 		return err
 	}
-	s.resize(id, info.Size, 0)
+	s.resize(id, info.Size, 0, 0)
 	return nil
 }
 
@@ -203,11 +246,12 @@ func (s *Store) Recount(ctx context.Context, visit func(state.Info)) error {
 	if err != nil {
 		return err
 	}
-	var total, largest int64
-	for _, size := range sizes {
-		total, largest = total+size, max(largest, size)
+	var largest int64
+	s.settled = nil
+	for id, size := range sizes {
+		s.settled.add(id, s.Cost(size))
+		largest = max(largest, size)
 	}
-	s.settled.Store(total)
 	s.largest.Store(max(largest, min(s.largest.Load(), s.reserved.Load())))
 	return nil
 }

@@ -29,7 +29,7 @@ func payload(size int) (data []byte, digest func() string) {
 	return data, func() string { return fmt.Sprintf("sha256:%x", sha256.Sum256(data)) }
 }
 
-func anyRoom(context.Context, int64) error { return nil }
+func anyRoom(context.Context, int64, int64) error { return nil }
 
 func TestABrokenWriteResumesAtItsLastWholeChunk(t *testing.T) {
 	v, _ := newStore()
@@ -112,7 +112,7 @@ func TestAPinnedStateIsFreedOnlyAfterItsLastPin(t *testing.T) {
 func TestAWriteStopsWhereRoomEnds(t *testing.T) {
 	v, _ := newStore()
 	data, _ := payload(8 * state.ChunkSize)
-	writer := v.Create(id, func(context.Context, int64) error {
+	writer := v.Create(id, func(context.Context, int64, int64) error {
 		if v.Used() > 2*state.ChunkSize {
 			return state.ErrFull
 		}

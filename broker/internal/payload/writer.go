@@ -26,8 +26,8 @@ const pipelineDepth = 3
 
 var chunks = sync.Pool{New: func() any { return new([state.ChunkSize]byte) }}
 
-// Admit is asked before a state grows by so many bytes. An error refuses them.
-type Admit func(ctx context.Context, bytes int64) error
+// Admit is asked before a state grows by more bytes, to a Cost of total. An error refuses them.
+type Admit func(ctx context.Context, more, total int64) error
 
 // Writer fills one state. It must be closed.
 type Writer struct {
@@ -144,6 +144,7 @@ func (w *Writer) Unreserve() {
 // allow needs the lock.
 func (w *Writer) allow(size int64) {
 	w.store.reserved.Add(size - w.allowed)
+	w.store.resize(w.id, 0, 0, w.store.Cost(size)-w.store.Cost(w.allowed))
 	w.allowed = size
 }
 
@@ -159,7 +160,7 @@ func (w *Writer) reserve(ctx context.Context, size, needed int64) error {
 	if more <= 0 {
 		return nil
 	}
-	if err := w.admit(ctx, more); err != nil {
+	if err := w.admit(ctx, more, w.store.Cost(size)); err != nil {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		w.needed = neededBefore
@@ -333,7 +334,7 @@ func (w *Writer) Discard(ctx context.Context) error {
 	}
 	w.tail = nil
 	found := w.found.Swap(0)
-	w.store.resize(w.id, found, 0)
+	w.store.resize(w.id, found, 0, w.store.Cost(found))
 	w.setAdded(0)
 	w.store.reserved.Add(found)
 	w.hash.Reset()
@@ -359,10 +360,10 @@ func (w *Writer) Close() {
 	s := w.store
 	found := w.found.Load()
 	s.noteSize(size)
-	s.resize(w.id, found, size)
+	w.Unreserve()
+	s.resize(w.id, found, size, s.Cost(found)-s.Cost(w.needed))
 	// A Recount that meets the writer from here on must see what is now settled.
 	w.found.Store(size)
-	w.Unreserve()
 	s.reserved.Add(found - w.needed)
 	w.setAdded(0)
 	s.mu.Lock()

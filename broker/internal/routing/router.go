@@ -21,6 +21,8 @@ const UnknownNodeTimeout = 15 * time.Minute
 // Router holds the routes in force on node Self.
 type Router struct {
 	Self string
+	// Applying, if set, is told of routes just before they are in force. It must not block.
+	Applying func(*Table)
 
 	table atomic.Pointer[Table]
 	// runtimes holds the origins that have announced themselves as fusion runtimes.
@@ -45,6 +47,9 @@ func (r *Router) Apply(document *routes.Document) error {
 	defer r.mu.Unlock()
 	if err := r.buildGraph(next); err != nil {
 		return err
+	}
+	if r.Applying != nil {
+		r.Applying(next)
 	}
 	if previous := r.table.Swap(next); previous != nil {
 		for _, host := range previous.Hosts {

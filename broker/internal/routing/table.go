@@ -15,6 +15,9 @@ import (
 	"databelt.dev/databelt/internal/workflow"
 )
 
+// OwnScheme starts the URL of a destination that is a Broker on this same node.
+const OwnScheme = "databelt:"
+
 // Table is a routes document compiled for use. A piece of work keeps to one Table.
 type Table struct {
 	*routes.Document
@@ -24,6 +27,7 @@ type Table struct {
 	self     string
 	brokers  map[string]*Broker
 	triggers map[string]*Route
+	listed   []*Broker
 	// graph is rebuilt whenever a fusion runtime is discovered.
 	graph atomic.Pointer[workflow.Graph]
 }
@@ -32,6 +36,7 @@ type Table struct {
 type Broker struct {
 	*routes.Broker
 	ID    string
+	Owner record.Owner
 	Table *Table
 
 	routes []*Route
@@ -57,7 +62,8 @@ func compile(self string, document *routes.Document) (*Table, error) {
 	}
 	for i := range document.Brokers {
 		b := &document.Brokers[i]
-		t.brokers[b.ID()] = &Broker{Broker: b, ID: b.ID(), Table: t}
+		t.brokers[b.ID()] = &Broker{Broker: b, ID: b.ID(), Owner: record.OwnerOf(b.ID()), Table: t}
+		t.listed = append(t.listed, t.brokers[b.ID()])
 	}
 	for i := range document.Triggers {
 		trigger := &document.Triggers[i]
@@ -102,6 +108,14 @@ func (t *Table) Broker(id string) *Broker {
 		return nil
 	}
 	return t.brokers[id]
+}
+
+// AllBrokers returns the Brokers in the order of the routes. A nil Table has none.
+func (t *Table) AllBrokers() []*Broker {
+	if t == nil {
+		return nil
+	}
+	return t.listed
 }
 
 // Route returns a Trigger, or nil. A nil Table has none.

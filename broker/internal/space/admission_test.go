@@ -8,6 +8,22 @@ func TestDecide(t *testing.T) {
 		u.Calls, u.Sends = calls, sends
 		return u
 	}
+	// shared is a limit of 800, of which each of two Brokers has a share of 100.
+	shared := func(own, other int64) Usage {
+		return Usage{Used: own + other, Limit: 800, Own: Holding{Held: own}, Others: []Holding{{Held: other}}}
+	}
+	// onDisk is the same on a disk of 800, with the tenth that stays free.
+	onDisk := func(own, other int64) Usage {
+		u := shared(own, other)
+		u.Limit, u.Total, u.Free = 0, 800, 800-u.Used
+		return u
+	}
+	changed := func(u Usage, change func(*Usage)) Usage {
+		change(&u)
+		return u
+	}
+	quota := func(held int64) Usage { return Usage{Used: held, Own: Holding{held, 100}} }
+	dead := func(u Usage, bytes int64) Usage { return changed(u, func(u *Usage) { u.Dead = bytes }) }
 	const gib = 1 << 30
 	for name, c := range map[string]struct {
 		work  Work
@@ -39,6 +55,37 @@ func TestDecide(t *testing.T) {
 		"a reply may use the headroom":       {Work{Class: Accepted, Reserved: 10}, Usage{Used: 900, Unwritten: 90, Total: 1000}, Admit},
 		"replies that do not all fit":        {Work{Class: Accepted, Reserved: 10}, Usage{Used: 900, Unwritten: 90, Total: 1000, Free: -1}, Full},
 		"a reply that is alone may try":      {Work{Class: Accepted, Reserved: 90}, Usage{Used: 900, Unwritten: 90, Total: 1000, Free: -1}, Admit},
+
+		"up to the quota":                  {Work{Class: Sender, Extra: 40}, quota(60), Admit},
+		"past the quota":                   {Work{Class: Sender, Extra: 41}, quota(60), Full},
+		"larger than the quota":            {Work{Class: Sender, Size: 101}, quota(0), TooLarge},
+		"a reply here passes the quota":    {Work{Class: Accepted}, with(quota(150), true, false), Admit},
+		"a peer's reply waits for calls":   {Work{Class: Passed}, with(quota(150), true, false), Full},
+		"but not for open joins":           {Work{Class: Passed}, quota(150), Admit},
+		"nor at a limit that none shares":  {Work{Class: Passed}, with(limited(150), true, false), Admit},
+		"a peer's reply and dead letters":  {Work{Class: Passed}, dead(quota(150), 120), Full},
+		"sends do not excuse dead letters": {Work{Class: Peer}, with(dead(quota(150), 120), false, true), Full},
+		"unless those leave room":          {Work{Class: Peer}, with(dead(quota(150), 80), false, true), Admit},
+		"a peer outwaits no old record":    {Work{Class: Peer}, changed(limited(150), func(u *Usage) { u.Remembered = 60 }), Admit},
+		"a sender does":                    {Work{Class: Sender}, changed(limited(150), func(u *Usage) { u.Remembered = 60 }), Full},
+
+		"all but the other's share":        {Work{Class: Sender, Extra: 100}, shared(600, 0), Admit},
+		"into the other's share":           {Work{Class: Sender, Extra: 101}, shared(600, 0), Full},
+		"a share in use is not kept twice": {Work{Class: Sender, Extra: 100}, shared(600, 100), Admit},
+		"a low quota needs a lower share":  {Work{Class: Sender, Extra: 190}, changed(shared(600, 0), func(u *Usage) { u.Others[0].Quota = 10 }), Admit},
+		"its share, past the limit":        {Work{Class: Sender, Extra: 100}, shared(0, 900), Admit},
+		"more than its share":              {Work{Class: Sender, Extra: 101}, shared(0, 900), Full},
+		"never the other's share":          {Work{Class: Sender, Size: 701}, shared(0, 0), TooLarge},
+		"a disk keeps the share too":       {Work{Class: Sender}, onDisk(621, 0), Full},
+		"and no more":                      {Work{Class: Sender}, onDisk(620, 0), Admit},
+		"but room for entries to grow":     {Work{Class: Sender}, changed(onDisk(620, 0), func(u *Usage) { u.Queued = 2 }), Full},
+		"a share may use the headroom":     {Work{Class: Sender, Extra: 40}, onDisk(0, 740), Admit},
+		"but not what the disk lacks":      {Work{Class: Sender, Extra: 60}, onDisk(0, 740), Full},
+
+		"larger than the disk":             {Work{Class: Sender, Size: 1001}, Usage{Total: 1000}, TooLarge},
+		"larger than Redis, with its cost": {Work{Class: Sender, Size: 801}, Usage{Total: 1000, Markup: 25}, TooLarge},
+		"a disk that others have filled":   {Work{Class: Sender, Size: 500, Reserved: 500}, Usage{Used: 500, States: 500, Unwritten: 500, Total: 1000, Free: -400}, Full},
+		"an upload is not its own backlog": {Work{Class: Sender, Reserved: 1, Earlier: 479}, Usage{Used: 480, States: 480, Largest: 480, Unwritten: 1, Total: 1000, Free: 400}, Admit},
 	} {
 		if got := Decide(c.work, c.usage); got != c.want {
 			t.Errorf("%s: got %d, want %d", name, got, c.want)

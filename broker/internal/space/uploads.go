@@ -35,6 +35,7 @@ type Uploads struct{ all sync.Map }
 
 type upload struct {
 	body   io.Reader
+	owner  record.Owner
 	maxLag time.Duration
 	// interrupt makes a blocked Read of body fail.
 	interrupt func()
@@ -46,8 +47,8 @@ type upload struct {
 }
 
 // Track returns a body that fails with ErrTooSlow once EndSlow has ended it.
-func (all *Uploads) Track(body io.Reader, maxLag time.Duration, interrupt func()) (_ io.Reader, done func()) {
-	u := &upload{body: body, maxLag: maxLag, interrupt: interrupt}
+func (all *Uploads) Track(body io.Reader, owner record.Owner, maxLag time.Duration, interrupt func()) (_ io.Reader, done func()) {
+	u := &upload{body: body, owner: owner, maxLag: maxLag, interrupt: interrupt}
 	all.all.Store(u, nil)
 	return u, func() { all.all.Delete(u) }
 }
@@ -58,8 +59,12 @@ func (all *Uploads) EndSlow(err error) {
 	if !errors.Is(err, state.ErrFull) && !errors.Is(err, ErrNoMemory) {
 		return
 	}
+	full, _ := errors.AsType[*FullError](err)
 	for each := range all.all.Range {
 		u := each.(*upload)
+		if full != nil && !full.givesWay(u.owner) {
+			continue
+		}
 		u.mu.Lock()
 		// One within the inline limit has been given no room yet.
 		if lag, waiting := u.lag.Behind(time.Now()); waiting && lag >= u.maxLag && u.received >= record.InlineLimit {

@@ -138,7 +138,7 @@ func (m *Manager) Fetch(ctx context.Context, ref record.Ref) error {
 // startFetch brings a state into the local store. Each source goes on where the last stopped.
 func (m *Manager) startFetch(ref record.Ref, want Want) *transfer {
 	return m.share(key{stateID: ref.ID}, time.Time{}, func(ctx context.Context, t *transfer) error {
-		writer, err := m.Payloads.Resume(ctx, ref.ID, m.Space.ForState(space.Accepted, 0))
+		writer, err := m.Payloads.Resume(ctx, ref.ID, m.Space.ForState(ref.ID, space.Work{Class: space.Accepted}))
 		if err != nil {
 			return err
 		}

@@ -87,7 +87,7 @@ func (m *Manager) Forward(ctx context.Context, from string, f forwarding) (none 
 	if err := m.Ledger.Commit(&tx); err != nil {
 		return none, err
 	}
-	err := m.Push(ctx, f.Ref, f.To, Push{Reply: f.Reply, Broker: f.Broker, Class: f.Class, origin: from})
+	err := m.Push(ctx, f.Ref, f.To, Push{Reply: f.Reply, Broker: f.Broker, Class: f.Class, queued: true, origin: from})
 	// The caller cannot tell this node that the peer has lost it.
 	_ = m.Lacks(f.To, f.Ref.ID)
 	if payload.IsLost(err) {

@@ -31,6 +31,8 @@ type storeOffer struct {
 	Offset int64      `json:"offset,omitempty"`
 	// Reply marks the result of accepted work, which a full node still takes.
 	Reply bool `json:"reply,omitempty"`
+	// Queued is set if the state is for a delivery, which can wait in the sender's store.
+	Queued bool `json:"queued,omitempty"`
 	// For is the node whose work needs the state, if the sender only forwards it.
 	For string `json:"for,omitempty"`
 }
@@ -56,6 +58,8 @@ type Push struct {
 	// Deadline, if set, is when the state is no longer worth sending.
 	Deadline time.Time
 
+	// queued is as in storeOffer.
+	queued bool
 	// origin is set when this node forwards the state for that one.
 	origin string
 	// forks counts those that lie between the peer and the state's target.
@@ -64,7 +68,7 @@ type Push struct {
 
 // PushOf returns how an event's state goes to a peer for a Trigger.
 func PushOf(r *routing.Route, d *record.Delivery, peer string) Push {
-	p := Push{Reply: d.Reply, Broker: r.Broker.ID, Class: r.Options.Priority, Bound: d.Bound, Deadline: r.Deadline(d)}
+	p := Push{Reply: d.Reply, Broker: r.Broker.ID, Class: r.Options.Priority, Bound: d.Bound, Deadline: r.Deadline(d), queued: true}
 	if class, shared := d.Bound[peer]; shared {
 		p.Class = max(p.Class, class)
 	}
@@ -197,7 +201,7 @@ func (m *Manager) push(ctx context.Context, t *transfer, peer string, ref record
 		info, err := m.Payloads.Stat(ctx, ref.ID)
 		return []byte(info.Digest), err
 	}
-	theirs, err := OpStore.Via(storeOffer{Ref: ref, Offset: offset, Reply: p.Reply, For: p.origin}, func(message []byte) ([]byte, error) {
+	theirs, err := OpStore.Via(storeOffer{Ref: ref, Offset: offset, Reply: p.Reply, Queued: p.Reply && p.queued, For: p.origin}, func(message []byte) ([]byte, error) {
 		return m.Peers.With(traffic).Push(ctx, peer, string(OpStore), message, write)
 	})
 	if err == nil && theirs.Digest == "" {

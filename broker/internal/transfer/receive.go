@@ -41,10 +41,12 @@ func (m *Manager) Receive(ctx context.Context, from string, offer storeOffer, st
 
 func (m *Manager) receive(ctx context.Context, from string, offer storeOffer, stream peering.Stream) (have state.Info, _ error) {
 	ref, class, started := offer.Ref, space.Peer, time.Now()
-	if offer.Reply {
+	if offer.Reply && offer.Queued {
+		class = space.Passed
+	} else if offer.Reply {
 		class = space.Accepted
 	}
-	writer, err := m.Payloads.Resume(ctx, ref.ID, m.Space.ForState(class, ref.Size))
+	writer, err := m.Payloads.Resume(ctx, ref.ID, m.Space.ForState(ref.ID, space.Work{Class: class, Ahead: ref.Size}))
 	if err != nil {
 		return have, err
 	}
@@ -63,7 +65,7 @@ func (m *Manager) receive(ctx context.Context, from string, offer storeOffer, st
 		// The state is still being uploaded, by a sender who may be slow.
 		defer time.AfterFunc(space.ReservationTime, writer.Unreserve).Stop()
 		var done func()
-		source, done = m.Space.Uploads.Track(stream, space.RelayLag, stream.Abandon)
+		source, done = m.Space.Uploads.Track(stream, record.OwnerOfID(ref.ID), space.RelayLag, stream.Abandon)
 		defer done()
 	}
 	// The hold keeps what has come so far, through a cut link or a restart, for as
