@@ -102,6 +102,14 @@ func (m *machine) startRedis() error {
 	})
 }
 
+// checkStore runs store check, for which a power cut is no damage.
+func (m *machine) checkStore() error {
+	if output, err := exec.Command(m.program, "store", "check", m.store).CombinedOutput(); err != nil {
+		return fmt.Errorf("store check: %w\n%s", err, output)
+	}
+	return nil
+}
+
 // queuePath names no file if the store is Redis.
 func (m *machine) queuePath() string { return filepath.Join(m.disk.folder, "store", "queue.db") }
 

@@ -41,7 +41,7 @@ type counts struct {
 	cutsUnderLoad, cutsAtStart, cutsWhenIdle, cutsAtCompaction int
 	// compactions were over before the next cut, and compactionsCut were not.
 	compactions, compactionsCut int
-	largestBacklog              int
+	storeChecks, largestBacklog int
 }
 
 func newRun(t *testing.T, s setup) *run {
@@ -102,9 +102,24 @@ func (r *run) upTo(longest time.Duration) time.Duration {
 	return time.Duration(r.random.Float64() * float64(longest))
 }
 
+// startStore starts the store after a cut, and checks it before the node can change it.
+func (r *run) startStore() bool {
+	if !r.goesOn() || !r.started(r.machine.startStore()) {
+		return false
+	}
+	// Until the first event, a cut may leave no store to check.
+	if r.cutsUnderLoad > 0 {
+		r.storeChecks++
+		if err := r.machine.checkStore(); err != nil {
+			r.history.report("%v", err)
+		}
+	}
+	return r.goesOn()
+}
+
 // cutAtStart cuts while the node makes or opens its store.
 func (r *run) cutAtStart() {
-	if !r.started(r.machine.startStore()) {
+	if !r.startStore() {
 		return
 	}
 	r.machine.launchNode()
@@ -125,7 +140,7 @@ func (r *run) cutUnderLoad() {
 }
 
 func (r *run) start() bool {
-	if !r.goesOn() || !r.started(r.machine.startStore()) {
+	if !r.startStore() {
 		return false
 	}
 	began := time.Now()
