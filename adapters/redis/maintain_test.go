@@ -20,6 +20,7 @@ func wantFormat(t *testing.T, store queue.Maintainable, want queue.Format) {
 
 func TestOnlySetFormatChangesTheFormat(t *testing.T) {
 	server := redistest.Start(t)
+	wantFormat(t, openNode(t, server.URL(), "new"), queue.Format2)
 	for _, format := range []queue.Format{queue.Format1, queue.FormatMigrating, queue.Format2} {
 		must(t, openNode(t, server.URL(), string(format)).SetFormat(t.Context(), format))
 		store := openNode(t, server.URL(), string(format))

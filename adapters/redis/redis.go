@@ -22,7 +22,7 @@ type backend struct {
 
 // Open returns the store of the named node. It fails only for a bad URL: a
 // server that is out of reach is reported by Check and by each call.
-func Open(url, node string, log *slog.Logger) (queue.Maintainable, error) {
+func Open(url, node string, log *slog.Logger) (queue.Backend, error) {
 	target, err := parseURL(url)
 	if err != nil {
 		return nil, err

@@ -28,7 +28,7 @@ const nodePrefix = "databelt:{node:"
 func nodeSpace(node string) *space {
 	return &space{
 		prefix:  nodePrefix + url.QueryEscape(node) + "}:",
-		formats: []queue.Format{queue.Format1, queue.FormatMigrating, queue.Format2},
+		formats: []queue.Format{queue.Format2, queue.FormatMigrating, queue.Format1},
 	}
 }
 

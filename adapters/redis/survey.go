@@ -10,31 +10,33 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 )
 
-// Tenant is a node that has keys in a Redis.
-type Tenant struct {
-	Name string
-	// Running says that a process has the name. It is false for all if Unsure is set:
-	// Redis keeps this user from the channels on which processes show themselves.
-	Running, Unsure bool
-	// Entries counts those of all its lanes, and Rows those of the tables that were asked for.
-	Entries int64
-	Rows    map[string]int64
-}
-
-// Survey lists, by name, the nodes that have keys in a Redis. It changes nothing.
-func Survey(ctx context.Context, storeURL string, tables ...string) ([]Tenant, error) {
-	target, err := parseURL(storeURL)
-	if err != nil {
-		return nil, err
-	}
-	c := newClient(target)
-	defer c.Close()
+// Survey visits, by name, every node that has keys in this Redis, with the number of
+// its entries and of its rows in some tables. It changes nothing. It is not sure who is
+// running if Redis keeps this user from the channels on which processes show themselves.
+func (b *backend) Survey(
+	ctx context.Context, tables []string, visit func(node string, running bool, entries int64, rows map[string]int64),
+) (sure bool, _ error) {
+	c := b.queue.client
 	names, err := findNodes(ctx, c)
-	tenants := make([]Tenant, len(names))
-	for i := 0; err == nil && i < len(names); i++ {
-		tenants[i], err = describe(ctx, c, names[i], tables)
+	if err != nil {
+		return false, c.failure(err)
 	}
-	return tenants, c.failure(err)
+	sure = true
+	for _, name := range names {
+		keys := nodeSpace(name)
+		running, err := isRunning(ctx, c, keys)
+		if refused(err, "NOPERM") {
+			sure = false
+		} else if err != nil {
+			return false, c.failure(err)
+		}
+		entries, rows, err := count(ctx, c, keys, tables)
+		if err != nil {
+			return false, c.failure(err)
+		}
+		visit(name, running, entries, rows)
+	}
+	return sure, nil
 }
 
 func findNodes(ctx context.Context, c *client) (names []string, err error) {
@@ -60,35 +62,30 @@ func findNodes(ctx context.Context, c *client) (names []string, err error) {
 	return slices.Compact(names), err
 }
 
-func describe(ctx context.Context, c *client, name string, tables []string) (Tenant, error) {
-	keys, tenant := nodeSpace(name), Tenant{Name: name, Rows: map[string]int64{}}
+func count(ctx context.Context, c *client, keys *space, tables []string) (entries int64, rows map[string]int64, _ error) {
 	lanes, err := c.SMembers(ctx, keys.lanes()).Result()
-	if err != nil {
-		return tenant, err
+	for i := 0; err == nil && i < len(lanes); i++ {
+		var length int64
+		length, err = c.XLen(ctx, lanes[i]).Result()
+		entries += length
 	}
-	for _, lane := range lanes {
-		entries, err := c.XLen(ctx, lane).Result()
-		if tenant.Entries += entries; err != nil {
-			return tenant, err
-		}
+	rows = map[string]int64{}
+	for i := 0; err == nil && i < len(tables); i++ {
+		rows[tables[i]], err = c.HLen(ctx, keys.table(tables[i])).Result()
 	}
-	for _, table := range tables {
-		if tenant.Rows[table], err = c.HLen(ctx, keys.table(table)).Result(); err != nil {
-			return tenant, err
-		}
-	}
+	return entries, rows, err
+}
+
+func isRunning(ctx context.Context, c *client, keys *space) (bool, error) {
 	master, err := c.master(ctx, keys.meta())
 	if err != nil {
-		return tenant, err
+		return false, err
 	}
 	channel := claimChannel(keys, c)
 	listeners, err := master.PubSubNumSub(ctx, channel).Result()
-	if tenant.Running = listeners[channel] > 0; err == nil && !tenant.Running {
-		// A process that may not subscribe cannot be seen. This asks whether that is so, and nobody hears it.
-		err = master.Publish(ctx, channel+":survey", "").Err()
+	if err != nil || listeners[channel] > 0 {
+		return err == nil, err
 	}
-	if tenant.Unsure = refused(err, "NOPERM"); tenant.Unsure {
-		return tenant, nil
-	}
-	return tenant, err
+	// A process that may not subscribe cannot be seen. This fails if that is so, and nobody hears it.
+	return false, master.Publish(ctx, channel+":survey", "").Err()
 }

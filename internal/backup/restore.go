@@ -22,6 +22,11 @@ const (
 // Target is a store into which a backup can be restored.
 type Target interface {
 	queue.Maintainable
+	Restorable
+}
+
+// Restorable is what a restore needs of a store beyond its daily work.
+type Restorable interface {
 	// Insert commits Appends that keep the Seq they come with. In each lane the
 	// Seqs must rise. The store then goes on from the highest.
 	Insert(ctx context.Context, appends []queue.Op) error

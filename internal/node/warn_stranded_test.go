@@ -2,12 +2,10 @@ package node
 
 import (
 	"testing"
-
-	"databelt.dev/databelt/adapters/redis"
 )
 
 func TestOnlyWorkThatNoNodeWillDoIsStranded(t *testing.T) {
-	got := stranded([]redis.Tenant{
+	got := stranded([]Tenant{
 		{Name: "running", Running: true, Entries: 1},
 		{Name: "listed", Entries: 1},
 		{Name: "empty", Rows: map[string]int64{"joins": 0}},
