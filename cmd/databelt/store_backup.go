@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -68,7 +67,7 @@ func (f *backupFlags) run(cmd *cobra.Command, client *adminapi.Client, path stri
 	}
 	var err error
 	if f.store != "" {
-		err = backUpStopped(cmd.Context(), f.store, f.node, save)
+		err = f.backUpStopped(cmd, save)
 	} else {
 		err = client.Backup(cmd.Context(), f.secrets(), save)
 	}
@@ -94,8 +93,9 @@ func (f *backupFlags) secrets() (secrets []string) {
 	return secrets
 }
 
-func backUpStopped(ctx context.Context, location, name string, save func(io.Reader) error) error {
-	store, name, err := openStopped(ctx, location, name)
+func (f *backupFlags) backUpStopped(cmd *cobra.Command, save func(io.Reader) error) error {
+	ctx := cmd.Context()
+	store, name, err := openStopped(ctx, f.store, f.node, warningsTo(cmd.ErrOrStderr()))
 	if err != nil {
 		return err
 	}

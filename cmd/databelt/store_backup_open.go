@@ -5,22 +5,21 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"os"
 	"path/filepath"
 	"slices"
 
-	"databelt.dev/databelt/adapters/redis"
 	"databelt.dev/databelt/internal/backup"
 	"databelt.dev/databelt/internal/checksum"
 	"databelt.dev/databelt/internal/node"
 	"databelt.dev/databelt/internal/queue"
-	"databelt.dev/databelt/internal/redact"
 )
 
-func openAsStored(location, name string) (queue.Maintainable, error) {
-	store, err := node.OpenRawStore(location, name, nil)
-	return store, markSettingError(err)
+// warningsTo shows what a store has to say of its settings or its files.
+func warningsTo(stderr io.Writer) *slog.Logger {
+	return slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
 }
 
 func markSettingError(err error) error {
@@ -39,20 +38,23 @@ type unchanged struct {
 func (s unchanged) Check(ctx context.Context) (queue.Health, error) { return s.raw.Check(ctx) }
 
 // openStopped opens a store that exists, and returns the name of its node.
-func openStopped(ctx context.Context, location, name string) (queue.Maintainable, string, error) {
-	isFolder := !redis.IsURL(location)
+func openStopped(ctx context.Context, location, name string, log *slog.Logger) (queue.Maintainable, string, error) {
+	isFolder := node.IsFolder(location)
 	if isFolder {
-		if _, err := os.Stat(filepath.Join(location, "queue.db")); err != nil {
-			return nil, "", badInput(fmt.Errorf("--store is neither a node's folder nor a Redis URL: %s", redact.Secrets(err.Error())))
+		// Opening the folder would start a new store in it.
+		if info, err := os.Stat(filepath.Join(location, "queue.db")); err != nil {
+			return nil, "", badInput(fmt.Errorf("--store is not a node's folder: %w", err))
+		} else if info.Size() == 0 {
+			return nil, "", fmt.Errorf("the queue.db of %s is empty; see databelt store check", location)
 		}
 	} else if err := checkTenant(ctx, location, cmp.Or(name, node.DefaultName)); err != nil {
 		return nil, "", err
 	}
-	raw, err := openAsStored(location, cmp.Or(name, node.DefaultName))
+	raw, err := node.OpenRawStore(location, cmp.Or(name, node.DefaultName), log)
 	if err != nil {
 		return nil, "", err
 	}
-	store := unchanged{checksum.Wrap(raw, slog.New(slog.DiscardHandler)), raw}
+	store := unchanged{checksum.Wrap(raw, log), raw}
 	if isFolder && name == "" {
 		// The name is only a default for the restore, so one that cannot be read does no harm.
 		owner, _, _ := store.Queue().Get(ctx, queue.OwnerTable, queue.OwnerKey)
@@ -80,17 +82,16 @@ func checkTenant(ctx context.Context, url, name string) error {
 	return nil
 }
 
-func openToRestore(location, name string) (backup.Target, error) {
+func openToRestore(location, name string, log *slog.Logger) (backup.Target, error) {
 	if location == "" {
 		return nil, badInput(errors.New("STORE is empty; give a folder or a Redis URL"))
 	}
-	raw, err := openAsStored(location, name)
-	if err != nil {
-		return nil, err
+	if node.IsFolder(location) {
+		return backup.OpenFolderTarget(location, log)
 	}
-	target, err := backup.NewTarget(raw)
+	raw, err := node.OpenRawStore(location, name, log)
 	if err != nil {
-		return nil, errors.Join(err, raw.Close())
+		return nil, markSettingError(err)
 	}
-	return target, nil
+	return backup.RedisTarget(raw, log), nil
 }

@@ -66,12 +66,12 @@ func restore(cmd *cobra.Command, path, location, name string) (summary backup.Su
 		return summary, badInput(fmt.Errorf("cannot restore %s: %w", path, err))
 	}
 
-	store, err := openToRestore(location, cmp.Or(name, summary.Node))
+	store, err := openToRestore(location, cmp.Or(name, summary.Node), warningsTo(cmd.ErrOrStderr()))
 	if err != nil {
 		return summary, err
 	}
 	bar = progressBar(cmd, "Restoring ")
-	err = errors.Join(backup.Restore(ctx, file, summary, store, bar.Show), store.Close())
+	err = cmp.Or(backup.Restore(ctx, file, summary, store, bar.Show), store.Close())
 	switch bar.Clear(); {
 	case errors.Is(err, backup.ErrNotEmpty):
 		return summary, badInput(fmt.Errorf("%w; restore into a new folder, or under another --node", err))

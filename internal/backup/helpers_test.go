@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/rand"
 	"fmt"
+	"log/slog"
 	"testing"
 
 	"databelt.dev/databelt/adapters/redis"
@@ -14,14 +15,26 @@ import (
 
 var must = storetest.Must
 
+var discard = slog.New(slog.DiscardHandler)
+
 // stores returns a function that opens a new store on one real server.
 func stores(t *testing.T) func() Target {
 	server := redistest.Start(t, "--appendonly", "no")
 	return func() Target {
-		return storetest.Open(t, func() (queue.Backend, error) {
+		return RedisTarget(storetest.Open(t, func() (queue.Backend, error) {
 			return redis.Open(server.URL()+"?timeout=30s", rand.Text(), nil)
-		}).(Target)
+		}), discard)
 	}
+}
+
+// eachKind runs a test on Redis, and on folders.
+func eachKind(t *testing.T, test func(t *testing.T, open func() Target)) {
+	t.Run("redis", func(t *testing.T) { test(t, stores(t)) })
+	t.Run("folder", func(t *testing.T) {
+		test(t, func() Target {
+			return storetest.Open(t, func() (queue.Backend, error) { return OpenFolderTarget(t.TempDir(), discard) }).(Target)
+		})
+	})
 }
 
 // contents returns every entry, row and sealed state, by where it is.

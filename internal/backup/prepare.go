@@ -12,8 +12,8 @@ import (
 	"databelt.dev/databelt/state"
 )
 
-// unfinishedKey is the row of record.Settings that a store has while it is being restored.
-const unfinishedKey = "restoring"
+// unfinishedMark is the row that a store has while it is being restored.
+var unfinishedMark = queue.Record{In: record.Settings, Key: "restoring"}
 
 var (
 	// ErrNotEmpty says that a store holds work, which a restore does not overwrite.
@@ -23,7 +23,7 @@ var (
 )
 
 func isUnfinished(ctx context.Context, store queue.Store) (bool, error) {
-	_, found, err := store.Get(ctx, record.Settings, unfinishedKey)
+	_, found, err := store.Get(ctx, unfinishedMark.In, unfinishedMark.Key)
 	return found, err
 }
 
@@ -39,7 +39,7 @@ func prepare(ctx context.Context, store Target) error {
 	if err != nil {
 		return err
 	}
-	mark := []queue.Op{{Verb: queue.Put, In: record.Settings, Key: unfinishedKey}}
+	mark := []queue.Op{unfinishedMark.Replace(nil)}
 	if err := store.Queue().Commit(ctx, mark, true); err != nil {
 		return err
 	}
@@ -49,7 +49,10 @@ func prepare(ctx context.Context, store Target) error {
 	if err := store.States().Walk(ctx, func(info state.Info) error { return store.States().Delete(ctx, info.ID) }); err != nil {
 		return err
 	}
-	return store.Renew(ctx)
+	if err := store.Renew(ctx); err != nil {
+		return err
+	}
+	return store.Queue().Commit(ctx, mark, true)
 }
 
 // checkEmpty allows settings, which a node leaves even if it never had an event.
@@ -74,47 +77,19 @@ func checkEmpty(ctx context.Context, store Target) error {
 	})
 }
 
+// clearRecords leaves only the mark.
 func clearRecords(ctx context.Context, store Target) error {
-	lanes, err := store.Queue().Lanes(ctx)
-	if err != nil {
-		return err
-	}
-	tables, err := store.Tables(ctx)
-	if err != nil {
-		return err
-	}
-	var readers []pageReader
-	for lane := range lanes {
-		readers = append(readers, readLane(store.Queue(), lane))
-	}
-	for _, table := range tables {
-		readers = append(readers, readTable(store.Queue(), table))
-	}
-	for _, read := range readers {
-		for last := (queue.Op{}); ; {
-			found, err := read(ctx, last, maxPage)
-			if err != nil {
-				return err
-			} else if len(found) == 0 {
-				break
+	cursor, err := queue.NewCursor(ctx, store)
+	for err == nil && !cursor.Done() {
+		err = cursor.Next(ctx, maxPage, func(records []queue.Record) error {
+			var ops []queue.Op
+			for _, r := range records {
+				if r.In != unfinishedMark.In || r.Key != unfinishedMark.Key {
+					ops = append(ops, r.Remove())
+				}
 			}
-			last = found[len(found)-1]
-			if err := store.Queue().Commit(ctx, undo(found), true); err != nil {
-				return err
-			}
-		}
+			return store.Queue().Commit(ctx, ops, true)
+		})
 	}
-	return nil
-}
-
-// undo returns the ops that take records out again, apart from the mark.
-func undo(records []queue.Op) (ops []queue.Op) {
-	for _, op := range records {
-		if op.Verb == queue.Append {
-			ops = append(ops, queue.Op{Verb: queue.Remove, In: op.In, Seq: op.Seq})
-		} else if op.In != record.Settings || op.Key != unfinishedKey {
-			ops = append(ops, queue.Op{Verb: queue.Delete, In: op.In, Key: op.Key})
-		}
-	}
-	return ops
+	return err
 }

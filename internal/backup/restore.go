@@ -2,46 +2,31 @@ package backup
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"io"
 	"time"
 
 	"databelt.dev/databelt/internal/queue"
-	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
 
 const (
 	// A restore commits once it has so many ops or bytes.
 	batchOps   = 4096
-	batchBytes = 4 << 20
+	batchBytes = 1 << 20
 	// seqGap is more Seqs than a node gives out between its backup and its end.
 	seqGap = 1 << 40
 )
 
-// Target is a store into which a backup can be restored.
-type Target interface {
-	queue.Maintainable
-	Restorable
-}
-
-// Restorable is what a restore needs of a store beyond its daily work.
-type Restorable interface {
-	// Insert commits Appends that keep the Seq they come with. In each lane the
-	// Seqs must rise. The store then goes on from the highest.
-	Insert(ctx context.Context, appends []queue.Op) error
-	// Renew gives the store a new identity.
-	Renew(ctx context.Context) error
-}
-
 // restorer fills one store.
 type restorer struct {
-	Target
-	// appends go before others, which may name them.
-	appends, others []queue.Op
-	size            int
-	// lastSeqs has the highest Seq that each lane has been given.
-	lastSeqs map[string]uint64
+	store    Target
+	file     io.ReaderAt
+	summary  Summary
+	progress Progress
+	// placeholder is an entry whose Seq the store is to go on from.
+	placeholder queue.Record
 }
 
 // Restore fills an empty store from a backup that Verify has described. Until it
@@ -50,119 +35,148 @@ func Restore(ctx context.Context, file io.ReaderAt, summary Summary, store Targe
 	if err := prepare(ctx, store); err != nil {
 		return err
 	}
+	r := &restorer{store: store, file: file, summary: summary, progress: progress}
+	if err := store.Load(ctx, func(put func(queue.Record) error) error { return r.loadRecords(ctx, put) }); err != nil {
+		return err
+	}
 	before, err := store.Check(ctx)
 	if err != nil {
 		return err
 	}
-	r := &restorer{Target: store, lastSeqs: map[string]uint64{}}
-	// A lane takes its entries in order, and the file has newer ones between the older. So it is read twice.
-	for _, pass := range []func(context.Context, *frameReader, func()) error{r.restoreScanned, r.restoreRest} {
-		frames, err := newFrameReader(io.NewSectionReader(file, 0, summary.Bytes))
-		if err == nil {
-			err = pass(ctx, frames, func() { progress(frames.offset, summary.Bytes) })
-		}
-		if err == nil {
-			err = r.flush(ctx)
-		}
-		if err != nil {
-			return err
-		}
+	if err := r.replayChanges(ctx); err != nil {
+		return err
+	}
+	if err := r.restoreStates(ctx); err != nil {
+		return err
 	}
 	if err := checkSameRun(ctx, store, before); err != nil {
 		return err
 	}
-	return r.finish(ctx, summary)
+	ops := []queue.Op{r.placeholder.Remove(), unfinishedMark.Remove()}
+	if summary.Damaged > 0 {
+		ops = append(ops, queue.Op{Verb: queue.Put, In: queue.RepairedTable, Key: queue.RepairedKey})
+	}
+	return store.Queue().Commit(ctx, ops, true)
 }
 
-func (r *restorer) restoreScanned(ctx context.Context, frames *frameReader, advanced func()) error {
-	for ; ; advanced() {
-		k, body, err := frames.next()
-		switch {
-		case err != nil || k == stateFrame || k == endFrame:
-			return err
-		case k == scannedFrame:
-			if err := r.add(ctx, body); err != nil {
+// eachFrame reads the file from its start, up to the first frame of the kind last or to its end.
+func (r *restorer) eachFrame(ctx context.Context, last kind, visit func(*frameReader, kind, []byte) error) error {
+	frames, err := newFrameReader(io.NewSectionReader(r.file, 0, r.summary.Bytes))
+	for k := headerFrame; err == nil && k != last && k != endFrame; {
+		var body []byte
+		if k, body, err = frames.next(); err == nil {
+			err = cmp.Or(ctx.Err(), visit(frames, k, body))
+		}
+	}
+	return err
+}
+
+func (r *restorer) eachOp(ctx context.Context, want kind, visit func(queue.Op) error) error {
+	return r.eachFrame(ctx, stateFrame, func(frames *frameReader, k kind, body []byte) error {
+		if k != want {
+			return nil
+		}
+		if k == scannedFrame {
+			r.progress(frames.offset, r.summary.Bytes)
+		}
+		ops, _ := decodeOps(bytes.Clone(body)) // Verify has.
+		for _, op := range ops {
+			if err := visit(op); err != nil {
 				return err
 			}
 		}
-	}
+		return nil
+	})
 }
 
-func (r *restorer) restoreRest(ctx context.Context, frames *frameReader, advanced func()) error {
+// loadRecords puts what was scanned, and then the entries that were added meanwhile, so that each lane is in order.
+func (r *restorer) loadRecords(ctx context.Context, put func(queue.Record) error) error {
+	// Other nodes may have heard of Seqs that the old node gave out after the backup,
+	// or that an earlier restore of it did. The clock gets past the second kind.
+	highest, lastSeqs := uint64(max(0, time.Now().UnixMicro())), map[string]uint64{}
+	putEntry := func(op queue.Op) error {
+		if op.Verb != queue.Append || op.Seq <= lastSeqs[op.In] {
+			return nil // The scan got this far after the entry was added.
+		}
+		highest, lastSeqs[op.In] = max(highest, op.Seq), op.Seq
+		return put(queue.Record{In: op.In, Seq: op.Seq, Value: op.Value})
+	}
+	err := r.eachOp(ctx, scannedFrame, func(op queue.Op) error {
+		if op.Verb == queue.Put {
+			return put(queue.Record{In: op.In, Key: op.Key, Value: op.Value})
+		}
+		return putEntry(op)
+	})
+	if err == nil {
+		err = r.eachOp(ctx, changedFrame, putEntry)
+	}
+	if err != nil {
+		return err
+	}
+	r.placeholder = queue.Record{In: unfinishedMark.Key, Seq: highest + seqGap}
+	return cmp.Or(put(r.placeholder), put(unfinishedMark))
+}
+
+// replayChanges repeats some changes that the scan has seen. That does no harm, since all later ones follow.
+func (r *restorer) replayChanges(ctx context.Context) error {
+	changes := commitsTo(ctx, r.store)
+	err := r.eachOp(ctx, changedFrame, func(op queue.Op) error {
+		if op.Verb == queue.Append {
+			return nil
+		}
+		return changes.add(op)
+	})
+	if err != nil {
+		return err
+	}
+	return changes.flush()
+}
+
+func (r *restorer) restoreStates(ctx context.Context) error {
 	var (
 		// open is the state whose chunks are coming, and offset where the next one goes.
 		open   state.Info
 		offset int64
 	)
-	for states := r.States(); ; {
-		k, body, err := frames.next()
-		if err == nil && open.ID != "" && k != chunkFrame && k != sealFrame {
+	states := r.store.States()
+	return r.eachFrame(ctx, endFrame, func(frames *frameReader, k kind, body []byte) (err error) {
+		switch {
+		case k == chunkFrame:
+			err, offset = states.Put(ctx, open.ID, offset, body), offset+int64(len(body))
+			r.progress(frames.offset, r.summary.Bytes)
+		case k == sealFrame:
+			err, open = states.Seal(ctx, open), state.Info{}
+		case open.ID != "":
 			// The node could not read it to its end.
 			err, open = states.Delete(ctx, open.ID), state.Info{}
 		}
-		if err != nil || k == endFrame {
-			return err
-		}
-		switch k {
-		case changedFrame:
-			err = r.add(ctx, body)
-		case stateFrame:
+		if err == nil && k == stateFrame {
 			err, offset = frames.decode(body, &open), 0
-		case chunkFrame:
-			err, offset = states.Put(ctx, open.ID, offset, body), offset+int64(len(body))
-			advanced()
-		case sealFrame:
-			err, open = states.Seal(ctx, open), state.Info{}
 		}
-		if err != nil {
-			return err
-		}
-	}
-}
-
-func (r *restorer) add(ctx context.Context, body []byte) error {
-	ops, _ := decodeOps(bytes.Clone(body)) // Verify has.
-	for _, op := range ops {
-		switch {
-		case op.Verb != queue.Append:
-			r.others = append(r.others, op)
-		case op.Seq > r.lastSeqs[op.In]:
-			r.appends, r.lastSeqs[op.In] = append(r.appends, op), op.Seq
-		default:
-			continue // The scan got this far after the entry was added.
-		}
-		if r.size += len(op.Value); r.size >= batchBytes || len(r.appends)+len(r.others) >= batchOps {
-			if err := r.flush(ctx); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-func (r *restorer) flush(ctx context.Context) error {
-	appends, others := r.appends, r.others
-	r.appends, r.others, r.size = nil, nil, 0
-	if err := r.Insert(ctx, appends); err != nil {
 		return err
-	}
-	return r.Queue().Commit(ctx, others, false)
+	})
 }
 
-// finish moves the store's Seq past all that other nodes may have heard of: those that
-// the old node gave out after the backup, and those of an earlier restore of it.
-func (r *restorer) finish(ctx context.Context, summary Summary) error {
-	highest := uint64(max(0, time.Now().UnixMicro()))
-	for _, seq := range r.lastSeqs {
-		highest = max(highest, seq)
+// batch gathers ops into commits of a bounded size.
+type batch struct {
+	commit func([]queue.Op) error
+	ops    []queue.Op
+	size   int
+}
+
+func commitsTo(ctx context.Context, store queue.Backend) *batch {
+	return &batch{commit: func(ops []queue.Op) error { return store.Queue().Commit(ctx, ops, false) }}
+}
+
+func (b *batch) add(op queue.Op) error {
+	if b.ops, b.size = append(b.ops, op), b.size+len(op.Value); b.size < batchBytes && len(b.ops) < batchOps {
+		return nil
 	}
-	last := queue.Op{Verb: queue.Append, In: unfinishedKey, Seq: highest + seqGap}
-	if err := r.Insert(ctx, []queue.Op{last}); err != nil {
-		return err
-	}
-	ops := []queue.Op{{Verb: queue.Remove, In: last.In, Seq: last.Seq}, {Verb: queue.Delete, In: record.Settings, Key: unfinishedKey}}
-	if summary.Damaged > 0 {
-		ops = append(ops, queue.Op{Verb: queue.Put, In: queue.RepairedTable, Key: queue.RepairedKey})
-	}
-	return r.Queue().Commit(ctx, ops, true)
+	return b.flush()
+}
+
+func (b *batch) flush() error {
+	ops := b.ops
+	b.ops, b.size = nil, 0
+	return b.commit(ops)
 }

@@ -63,90 +63,97 @@ func TestABackupOfVersion1IsRestored(t *testing.T) {
 }
 
 func TestARestoredStoreHasANewIdentityAndRepeatsNoSeq(t *testing.T) {
-	open := stores(t)
-	old := small(t, open())
-	f := backUp(t, old)
-	nextSeq := func(store Target) uint64 {
-		ops := storetest.Appends("l", 1, nil)
-		must(t, store.Queue().Commit(t.Context(), ops, false))
-		return ops[0].Seq
-	}
-	used := nextSeq(old)
-	for range 2 {
-		restored := open()
-		blank := storetest.Check(t, restored).Identity
-		must(t, f.restore(t, restored))
-		seq := nextSeq(restored)
-		if identity := storetest.Check(t, restored).Identity; seq <= used || identity == blank || identity == storetest.Check(t, old).Identity {
-			t.Errorf("Seq %d follows %d, and the identity is %s", seq, used, identity)
+	eachKind(t, func(t *testing.T, open func() Target) {
+		old := small(t, open())
+		f := backUp(t, old)
+		nextSeq := func(store Target) uint64 {
+			ops := storetest.Appends("l", 1, nil)
+			must(t, store.Queue().Commit(t.Context(), ops, false))
+			return ops[0].Seq
 		}
-		used = seq
-	}
+		used := nextSeq(old)
+		for range 2 {
+			restored := open()
+			blank := storetest.Check(t, restored).Identity
+			must(t, f.restore(t, restored))
+			seq := nextSeq(restored)
+			if identity := storetest.Check(t, restored).Identity; seq <= used || identity == blank || identity == storetest.Check(t, old).Identity {
+				t.Errorf("Seq %d follows %d, and the identity is %s", seq, used, identity)
+			}
+			used = seq
+		}
+	})
 }
 
 func TestAStoreThatIsNotEmptyIsLeftAlone(t *testing.T) {
-	open := stores(t)
-	f := backUp(t, small(t, open()))
-	for name, fill := range map[string]func(Target){
-		"lane": func(s Target) { must(t, s.Queue().Commit(t.Context(), storetest.Appends("l", 1, nil), false)) },
-		"table": func(s Target) {
-			must(t, s.Queue().Commit(t.Context(), []queue.Op{{Verb: queue.Put, In: "t", Key: "k"}}, false))
-		},
-		"state": func(s Target) { storetest.Write(t, s.States(), "x", nil) },
-	} {
-		store := open()
-		fill(store)
-		before, err := contents(t, store), f.restore(t, store)
-		storetest.WantError(t, err, ErrNotEmpty)
-		storetest.WantMessage(t, err, name)
-		wantContents(t, store, before)
-	}
+	eachKind(t, func(t *testing.T, open func() Target) {
+		f := backUp(t, small(t, open()))
+		for name, fill := range map[string]func(Target){
+			"lane": func(s Target) { must(t, s.Queue().Commit(t.Context(), storetest.Appends("l", 1, nil), false)) },
+			"table": func(s Target) {
+				must(t, s.Queue().Commit(t.Context(), []queue.Op{{Verb: queue.Put, In: "t", Key: "k"}}, false))
+			},
+			"state": func(s Target) { storetest.Write(t, s.States(), "x", nil) },
+		} {
+			store := open()
+			fill(store)
+			before, err := contents(t, store), f.restore(t, store)
+			storetest.WantError(t, err, ErrNotEmpty)
+			storetest.WantMessage(t, err, name)
+			wantContents(t, store, before)
+		}
+	})
 }
 
 func TestANodeRefusesAnUnfinishedRestoreUntilItIsRunAgain(t *testing.T) {
-	open := stores(t)
-	old := small(t, open())
-	f := backUp(t, old)
-	for allowed := 1; ; allowed++ {
-		store, commits := open(), 0
-		must(t, store.Queue().Commit(t.Context(), []queue.Op{{Verb: queue.Put, In: record.Settings, Key: "secret"}}, false))
-		err := f.restore(t, &faulty{Target: store, commitErr: func() error {
-			if commits++; commits > allowed {
-				return io.ErrClosedPipe
+	eachKind(t, func(t *testing.T, open func() Target) {
+		old := small(t, open())
+		f := backUp(t, old)
+		for allowed := 1; ; allowed++ {
+			store, commits := open(), 0
+			must(t, store.Queue().Commit(t.Context(), []queue.Op{{Verb: queue.Put, In: record.Settings, Key: "secret"}}, false))
+			err := f.restore(t, &faulty{Target: store, commitErr: func() error {
+				if commits++; commits > allowed {
+					return io.ErrClosedPipe
+				}
+				return nil
+			}})
+			if err == nil && allowed > 1 {
+				return
 			}
-			return nil
-		}})
-		if err == nil && allowed > 1 {
-			return
+			storetest.WantError(t, err, io.ErrClosedPipe)
+			if len(contents(t, store)) == 0 {
+				continue // A folder has just been made anew.
+			}
+			_, err = NewSource(store, 0).Check(t.Context())
+			storetest.WantError(t, err, errUnfinished)
+			must(t, f.restore(t, store))
+			storetest.Check(t, NewSource(store, 0))
+			wantContents(t, store, contents(t, old))
 		}
-		storetest.WantError(t, err, io.ErrClosedPipe)
-		_, err = NewSource(store, 0).Check(t.Context())
-		storetest.WantError(t, err, errUnfinished)
-		must(t, f.restore(t, store))
-		storetest.Check(t, NewSource(store, 0))
-		wantContents(t, store, contents(t, old))
-	}
+	})
 }
 
 func TestDamageIsReportedAndLeftOut(t *testing.T) {
-	open := stores(t)
-	store := small(t, open())
-	want := contents(t, store)
-	want["row "+queue.RepairedTable+" "+queue.RepairedKey] = ""
-	bad := queue.MarkDamaged([]byte("remains"))
-	must(t, store.Queue().Commit(t.Context(), []queue.Op{{Verb: queue.Append, In: "l", Value: bad}, {Verb: queue.Put, In: "t", Key: "k", Value: bad}}, false))
-	storetest.Write(t, store.States(), "changed", storetest.Payload(state.ChunkSize+1))
-	must(t, store.States().Put(t.Context(), "changed", 0, make([]byte, state.ChunkSize)))
+	eachKind(t, func(t *testing.T, open func() Target) {
+		store := small(t, open())
+		want := contents(t, store)
+		want["row "+queue.RepairedTable+" "+queue.RepairedKey] = ""
+		bad := queue.MarkDamaged([]byte("remains"))
+		must(t, store.Queue().Commit(t.Context(), []queue.Op{{Verb: queue.Append, In: "l", Value: bad}, {Verb: queue.Put, In: "t", Key: "k", Value: bad}}, false))
+		storetest.Write(t, store.States(), "changed", storetest.Payload(state.ChunkSize+1))
+		must(t, store.States().Put(t.Context(), "changed", 0, make([]byte, state.ChunkSize)))
 
-	f, restored := backUp(t, store), open()
-	summary, err := f.verify()
-	if err != nil || summary.Damaged != 3 || !slices.Equal(summary.Damage, []Damage{{Lane: "l", Seq: 4}, {Table: "t", Key: "k"}, {State: "changed"}}) {
-		t.Errorf("got %+v, %v", summary, err)
-	}
-	must(t, f.restore(t, restored))
-	if wantContents(t, restored, want); len(storetest.All(t, restored.States())) != 1 {
-		t.Error("a part of the damaged state was restored")
-	}
+		f, restored := backUp(t, store), open()
+		summary, err := f.verify()
+		if err != nil || summary.Damaged != 3 || !slices.Equal(summary.Damage, []Damage{{Lane: "l", Seq: 4}, {Table: "t", Key: "k"}, {State: "changed"}}) {
+			t.Errorf("got %+v, %v", summary, err)
+		}
+		must(t, f.restore(t, restored))
+		if wantContents(t, restored, want); len(storetest.All(t, restored.States())) != 1 {
+			t.Error("a part of the damaged state was restored")
+		}
+	})
 }
 
 func TestSaveReplacesABackupOnlyWithAWholeOne(t *testing.T) {

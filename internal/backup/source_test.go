@@ -57,41 +57,42 @@ func (w *worker) deleteState() {
 }
 
 func TestABackupShowsOneMomentOfABusyStore(t *testing.T) {
-	open := stores(t)
-	for seed := range uint64(4) {
-		raw := open()
-		w := &worker{t: t, store: NewSource(raw, 0), random: rand.New(rand.NewPCG(seed, 0))}
-		for range 60 {
-			w.commit()
-		}
-		for range 12 {
-			w.addState()
-		}
-		must(t, storetest.Put(t, w.store.States(), "arriving", []byte("unsealed")))
-		var (
-			want    map[string]string
-			delayed int
-		)
-		f := file{beforeWrite: func() error {
-			scanning, _ := w.store.stage()
-			if !scanning && want == nil {
-				want = contents(t, w.store)
+	eachKind(t, func(t *testing.T, open func() Target) {
+		for seed := range uint64(2) {
+			raw := open()
+			w := &worker{t: t, store: NewSource(raw, 0), random: rand.New(rand.NewPCG(seed, 0))}
+			for range 60 {
+				w.commit()
 			}
-			if w.commit(); !scanning {
-				w.deleteState()
-				delayed = max(delayed, len(w.store.delayed))
+			for range 12 {
+				w.addState()
 			}
-			return nil
-		}}
-		must(t, w.store.Backup(t.Context(), "a", &f))
-		restored := open()
-		must(t, f.restore(t, restored))
-		if wantContents(t, restored, want); delayed == 0 {
-			t.Error("no deletion was delayed")
+			must(t, storetest.Put(t, w.store.States(), "arriving", []byte("unsealed")))
+			var (
+				want    map[string]string
+				delayed int
+			)
+			f := file{beforeWrite: func() error {
+				scanning, _ := w.store.stage()
+				if !scanning && want == nil {
+					want = contents(t, w.store)
+				}
+				if w.commit(); !scanning {
+					w.deleteState()
+					delayed = max(delayed, len(w.store.delayed))
+				}
+				return nil
+			}}
+			must(t, w.store.Backup(t.Context(), "a", &f))
+			restored := open()
+			must(t, f.restore(t, restored))
+			if wantContents(t, restored, want); delayed == 0 {
+				t.Error("no deletion was delayed")
+			}
+			// What the node deleted meanwhile is now gone for good.
+			wantContents(t, raw, contents(t, w.store))
 		}
-		// What the node deleted meanwhile is now gone for good.
-		wantContents(t, raw, contents(t, w.store))
-	}
+	})
 }
 
 func TestAStateThatIsWrittenAgainOutlivesItsDelayedDeletion(t *testing.T) {

@@ -27,13 +27,14 @@ func runStore(t *testing.T, code int, text string, arguments ...string) {
 type keptWork struct {
 	backlog   *ledger
 	held      *gate
-	joined    *rig.Subscriber
+	joined    *ledger
 	manifests string
 }
 
 func newKeptWork(t *testing.T) *keptWork {
-	w := &keptWork{backlog: newLedger(t, mixed), held: newGate()}
-	w.joined = rig.Subscribe(t, func(_ http.ResponseWriter, call rig.Call) {
+	w := &keptWork{backlog: newLedger(t, mixed), held: newGate(), joined: newLedger(t, each(0))}
+	join := rig.Subscribe(t, func(_ http.ResponseWriter, call rig.Call) {
+		defer w.joined.arrive(0)
 		parts, err := call.Group()
 		if err != nil || !bytes.Equal(parts["early"].Data, rig.Payload(1, 100_000)) || !bytes.Equal(parts["model"].Data, rig.Payload(2, 600_000)) {
 			t.Errorf("the join has %d parts (error %v), and lacks its early part or the named state", len(parts), err)
@@ -41,7 +42,7 @@ func newKeptWork(t *testing.T) *keptWork {
 	})
 	w.manifests = rig.Trigger("backlog", "held", rig.Subscribe(t, w.held.before(w.backlog.sink)).URL, patient, "concurrency: 1") +
 		rig.Trigger("refusing", "refused", rig.Subscribe(t, answering(http.StatusBadRequest)).URL, "delivery: {retry: 0}") +
-		rig.Trigger("both", "", w.joined.URL, "join: early,late", "needs: model", patient)
+		rig.Trigger("both", "", join.URL, "join: early,late", "needs: model", patient)
 	return w
 }
 
@@ -60,7 +61,7 @@ func (w *keptWork) wantDoneBy(t *testing.T, n *rig.Node) {
 	w.backlog.awaitAll()
 	awaitDeadLetters(t, n, 1)
 	n.Send("late", nil, "workflowid=joined")
-	w.joined.Await(1)
+	w.joined.awaitArrived(1)
 	n.Send("published", []byte("a later version"), "statename=model")
 }
 
@@ -94,6 +95,11 @@ func restoreUnderLoad(t *testing.T, from rig.StoreKind, move func(*rig.Node)) {
 func TestABusyFolderIsRestoredIntoRedis(t *testing.T) {
 	t.Parallel()
 	restoreUnderLoad(t, rig.Folder, func(n *rig.Node) { useRedis(t, n) })
+}
+
+func TestABusyRedisIsRestoredIntoAFolder(t *testing.T) {
+	t.Parallel()
+	restoreUnderLoad(t, rig.Redis, func(n *rig.Node) { n.Store, n.Redis = filepath.Join(t.TempDir(), "store"), nil })
 }
 
 // These are the steps of docs/redis.md.
