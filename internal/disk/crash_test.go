@@ -34,6 +34,8 @@ func TestKilledProcessLosesNothingThatItFinished(t *testing.T) {
 				{Verb: queue.Put, In: "holds", Key: id, Value: []byte(strconv.Itoa(i))},
 			}, false))
 			fmt.Println(id)
+			// So the kill, which follows a line, often comes during a compaction.
+			must(t, store.(*backend).file.Compact())
 		}
 		return
 	}

@@ -1,6 +1,7 @@
 package queuefile
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"runtime/debug"
@@ -108,7 +109,7 @@ func (s *snapshot) checkUnchanged() error {
 	if m, _ := newestMeta(s.pages.file); m != s.meta {
 		return errMeta
 	}
-	if list, _ := s.pages.loadFreeList(s.meta.freeList); list.sum() != s.freeListSum {
+	if list, _ := s.pages.loadFreeList(s.meta.freeList); !bytes.Equal(list, s.pages.free) {
 		return s.freeListChanged()
 	}
 	r, err := s.pages.loadRoot(s.meta.root)

@@ -1,12 +1,12 @@
 package queuefile
 
 import (
+	"cmp"
 	"errors"
 	"hash/fnv"
 	"io"
 	"math"
-
-	"databelt.dev/databelt/internal/storerules"
+	"sort"
 )
 
 // meta is what one of the file's first two pages says. Commits write them in turn.
@@ -71,9 +71,16 @@ type freeList []byte
 
 func (l freeList) span() uint64 { return uint64(native.Uint32(l[12:])) + 1 }
 
-func (l freeList) sum() uint32 { return storerules.Checksum(l) }
+func (l freeList) has(id uint64) bool {
+	count, offset := l.extent()
+	_, found := sort.Find(int(count), func(i int) int { return cmp.Compare(id, native.Uint64(l[int(offset)+8*i:])) })
+	return found
+}
 
 func (l freeList) extent() (count, offset uint64) {
+	if l == nil {
+		return 0, 0
+	}
 	if count = uint64(native.Uint16(l[10:])); count < 0xFFFF {
 		return count, headerSize
 	}

@@ -158,6 +158,8 @@ type pages struct {
 	file io.ReaderAt
 	// count is the id after the last one in use.
 	count uint64
+	// free, if set, keeps a damaged pointer from leading to an old version of a page.
+	free freeList
 }
 
 var buffers = sync.Pool{New: func() any { return new([pageSize]byte) }}
@@ -181,8 +183,8 @@ func (f pages) readAt(data []byte, id uint64) error {
 
 // load reads and checks a leaf or a branch. Its errors follow the words "page N".
 func (f pages) load(id uint64) (page, error) {
-	if id < firstPage || id >= f.count {
-		return page{}, errors.New("does not exist")
+	if id < firstPage || id >= f.count || f.free.has(id) {
+		return page{}, errors.New("is pointed to, and is not in use")
 	}
 	data := buffers.Get().(*[pageSize]byte)[:]
 	if err := f.readAt(data, id); err != nil {

@@ -19,30 +19,24 @@ type snapshot struct {
 	pages pages
 	meta  meta
 	root
-	handle *os.File
-	// The free list has no checksum in the file, so this is that of it as it was written.
-	freeListSum uint32
-	freePages   uint64
-	readers     sync.WaitGroup
+	handle  *os.File
+	readers sync.WaitGroup
 	// buckets has, by place, those that have been looked up.
 	buckets sync.Map
 }
 
 func loadSnapshot(file *os.File) (_ *snapshot, err error) {
 	m, _ := newestMeta(file)
-	s := &snapshot{pages: pages{file, m.pages}, meta: m, handle: file}
+	s := &snapshot{pages: pages{file: file, count: m.pages}, meta: m, handle: file}
 	if s.root, err = s.pages.loadRoot(m.root); err != nil {
 		return nil, err
 	}
 	if m.freeList == noFreeList {
 		return s, nil
 	}
-	list, err := s.pages.loadFreeList(m.freeList)
-	if err != nil {
+	if s.pages.free, err = s.pages.loadFreeList(m.freeList); err != nil {
 		return nil, s.freeListChanged()
 	}
-	s.freeListSum = list.sum()
-	s.freePages, _ = list.extent()
 	return s, nil
 }
 

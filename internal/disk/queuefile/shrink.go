@@ -26,7 +26,8 @@ func (f *File) Usage() (Usage, error) {
 	if err != nil {
 		return Usage{}, err
 	}
-	return Usage{Live: int64(s.meta.pages-s.freePages) * pageSize, Length: int64(s.meta.pages) * pageSize, Taken: system.Taken(info)}, nil
+	free, _ := s.pages.free.extent()
+	return Usage{Live: int64(s.meta.pages-free) * pageSize, Length: int64(s.meta.pages) * pageSize, Taken: system.Taken(info)}, nil
 }
 
 // exclusively runs do while no commit is made, and none but the latest is read.
@@ -45,16 +46,8 @@ func (f *File) exclusively(do func(*snapshot) error) error {
 // PunchHoles gives the room of the free pages back to the file system, where that can be done.
 // It needs no room itself, and a crash can leave nothing half done.
 func (f *File) PunchHoles() error {
-	return f.exclusively(func(s *snapshot) error {
-		if s.meta.freeList == noFreeList {
-			return nil
-		}
-		list, err := s.pages.loadFreeList(s.meta.freeList)
-		if err != nil || list.sum() != s.freeListSum {
-			// It could now name a page that is in use.
-			return f.damaged(s.freeListChanged())
-		}
-		free := list.ids()
+	return f.exclusively(func(s *snapshot) (err error) {
+		free := s.pages.free.ids()
 		for len(free) > 0 && err == nil {
 			run := 1
 			for run < len(free) && free[run] == free[0]+uint64(run) {

@@ -66,7 +66,7 @@ func (s *survey) exact() bool { return len(s.problems) == 0 && s.found == s.root
 // surveyCommit fails only for a newer format, or with an error of visit. That may be nil,
 // and must not keep a record's value.
 func surveyCommit(file io.ReaderAt, m meta, visit func(queue.Record) error) (*survey, error) {
-	s := &survey{pages: pages{file, m.pages}, meta: m, claimed: map[place]int{}, reached: bitset{}}
+	s := &survey{pages: pages{file: file, count: m.pages}, meta: m, claimed: map[place]int{}, reached: bitset{}}
 	s.root, s.rootErr = s.pages.loadRoot(m.root)
 	if _, newer := errors.AsType[newerFormat](s.rootErr); newer {
 		return nil, s.rootErr
@@ -195,7 +195,7 @@ func surveyFile(file io.ReaderAt, size int64) (s *survey, mend bool, err error) 
 	m, valid := newestMeta(file)
 	doubt := false
 	if valid < 2 {
-		all := pages{file, uint64(size) / pageSize}
+		all := pages{file: file, count: uint64(size) / pageSize}
 		for _, later := range all.rootsAfter(m.commit) {
 			candidate, err := surveyCommit(file, meta{root: later.id, freeList: noFreeList, pages: all.count, commit: later.commit}, nil)
 			if err != nil {

@@ -14,7 +14,8 @@ import (
 	"databelt.dev/databelt/internal/queue"
 )
 
-func runQueue(t *testing.T, fresh func(*testing.T) queue.Store) {
+// RunQueue checks lanes and tables against their contract.
+func RunQueue(t *testing.T, fresh func(*testing.T) queue.Store) {
 	for name, test := range map[string]func(*testing.T, queue.Store){
 		"it agrees with a model":         testAgainstModel,
 		"a bad op spoils its commit":     testBadOps,

@@ -26,7 +26,7 @@ func Run(t *testing.T, place Place) {
 		RunStates(t, func(t *testing.T) state.Store { return fresh(t).States() })
 	})
 	t.Run("queue", func(t *testing.T) {
-		runQueue(t, func(t *testing.T) queue.Store { return fresh(t).Queue() })
+		RunQueue(t, func(t *testing.T) queue.Store { return fresh(t).Queue() })
 	})
 	t.Run("maintenance", func(t *testing.T) { runMaintenance(t, place) })
 	t.Run("reopening keeps everything", func(t *testing.T) {
