@@ -123,11 +123,16 @@ func (m *machine) launchNode() {
 
 func (m *machine) awaitNode() error {
 	return m.node.awaitReady(m.t, func() error {
-		if answer, err := rig.Try(http.MethodGet, m.url+"/readyz", nil, nil); answer.Status != http.StatusOK {
-			return fmt.Errorf("the node is not ready: %s %w", answer.Body, err)
+		if !m.ready() {
+			return errors.New("the node is not ready")
 		}
 		return nil
 	})
+}
+
+func (m *machine) ready() bool {
+	answer, _ := rig.Try(http.MethodGet, m.url+"/readyz", nil, nil)
+	return answer.Status == http.StatusOK
 }
 
 // stop kills all that writes to the disk.

@@ -76,14 +76,18 @@ func (r *run) cutPower(times int) []string {
 			r.cut()
 		}
 	}
-	// The last cut is checked like the others.
+	r.finish()
+	return r.history.reported()
+}
+
+// finish checks what the last cut has left, and logs the counts.
+func (r *run) finish() {
 	if r.subscriber.hold(nil); r.start() {
 		r.awaitAllWork()
 		r.stop()
 	}
 	r.t.Logf("seed %d: %+v; 202s %v; copies redone %d; repairs of Redis's file %d",
 		*seed, r.counts, r.history.accepted, r.machine.disk.copiesRedone, r.machine.redisRepairs)
-	return r.history.reported()
 }
 
 func (r *run) goesOn() bool {
