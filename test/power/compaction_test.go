@@ -27,7 +27,6 @@ func (r *run) stopInCompaction() {
 	if r.cutsAtCompaction++; events > 0 {
 		r.loadUntil(events, delay, r.stop)
 	} else {
-		time.Sleep(delay)
 		r.stop()
 	}
 }
