@@ -33,6 +33,11 @@ func Inspect(r queue.Record) ([]*Delivery, error) {
 		return inspectRow(r.Value, func(r *Replica) []*Delivery { return []*Delivery{r.Delivery} })
 	case Joins:
 		return inspectRow(r.Value, func(j *Join) []*Delivery { return j.Parts })
+	case Events:
+		_, err := Decode(r.Value)
+		return nil, err
+	case Dedupe:
+		return nil, json.Unmarshal(r.Value, new(Seen))
 	case Holds:
 		return nil, json.Unmarshal(r.Value, new(Hold))
 	case Names:
@@ -43,6 +48,34 @@ func Inspect(r queue.Record) ([]*Delivery, error) {
 		return nil, json.Unmarshal(r.Value, new(Followed))
 	}
 	return nil, nil
+}
+
+// SlotOf returns the slot of a record that refers to an Event. The record may be damaged.
+func SlotOf(r queue.Record) (Slot, bool) {
+	if !r.IsEntry() {
+		return SlotOfRow(r.In, r.Value)
+	}
+	if _, damaged := queue.Damaged(r.Value); damaged {
+		return parseSlot(textField(r.Value, entryOpening))
+	}
+	return SlotOfEntry(r.Value)
+}
+
+// Unshare returns the value that a record would have if it shared nothing with the event in this row of Events.
+func Unshare(r queue.Record, slot Slot, row []byte) ([]byte, error) {
+	e, err := DecodeEvent(slot.Event, row)
+	if err != nil {
+		return nil, fmt.Errorf("its event, row %q of table %q, is damaged or lost", slot.Event, Events)
+	}
+	if !r.IsEntry() {
+		return e.RestoreData(r.Value, slot), nil
+	}
+	_, trigger := SplitLane(r.In)
+	d, err := e.DecodeEntry(trigger, r.Value)
+	if err != nil {
+		return nil, err
+	}
+	return d.Encode(), nil
 }
 
 func inspectRow[T any](value []byte, deliveries func(*T) []*Delivery) ([]*Delivery, error) {
@@ -98,6 +131,7 @@ func Identify(value []byte) Identity {
 func Places(value []byte) []string {
 	places := []string{
 		Holds, Names, Updates, Joins, DeadLetters, Replicated, Replicas, Shared, Tails, Receipts, FollowedNames, Settings,
+		Events, EventSlots, Dedupe, DedupeTimers,
 		GraceTimers, AskTimers, JoinTimers, DeadLetterTimers, UpdateTimers, ReplicaTimers, EvacuationTimers, GlobalStage.Lane(""),
 	}
 	if trigger := find(triggerField, value); trigger != "" {

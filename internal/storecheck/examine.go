@@ -22,6 +22,8 @@ type examiner struct {
 	Options
 	states state.Store
 	report *Report
+	// event returns a row of record.Events, or nil.
+	event func(id string) ([]byte, error)
 	// broken has the problem of each damaged payload, and named those that a finding has told of.
 	broken map[string]string
 	named  map[string]bool
@@ -77,17 +79,55 @@ func (e *examiner) readPayload(ctx context.Context, info state.Info) error {
 	return err
 }
 
+// inspection is a record with what it shares with others put back in.
+type inspection struct {
+	queue.Record
+	// event is the row that it shares, if any.
+	event      []byte
+	deliveries []*record.Delivery
+	problem    error
+}
+
+func (e *examiner) inspect(r queue.Record) (i inspection, err error) {
+	i.Record = r
+	i.deliveries, i.problem = record.Inspect(r)
+	slot, shared := record.SlotOf(r)
+	if !shared {
+		return i, nil
+	}
+	if i.event, err = e.event(slot.Event); err != nil || i.problem != nil {
+		return i, err
+	}
+	var whole []byte
+	if whole, i.problem = record.Unshare(r, slot, i.event); i.problem == nil {
+		i.Value = whole
+		i.deliveries, i.problem = record.Inspect(i.Record)
+	}
+	return i, nil
+}
+
+func (i inspection) identity() record.Identity {
+	identity := record.Identify(slices.Concat(i.event, i.Value))
+	if _, trigger := record.SplitLane(i.In); i.IsEntry() && trigger != "" {
+		identity.Trigger = trigger
+	}
+	return identity
+}
+
 // record takes one without its checksum, and returns the finding if it is damaged.
 func (e *examiner) record(ctx context.Context, r queue.Record, where string) (*Finding, error) {
 	e.advance(1, 0)
-	deliveries, err := record.Inspect(r)
+	seen, err := e.inspect(r)
 	if err != nil {
-		finding := Finding{Kind: Record, Where: where, Problem: err.Error(), Identity: record.Identify(r.Value)}
+		return nil, err
+	}
+	if seen.problem != nil {
+		finding := Finding{Kind: Record, Where: where, Problem: seen.problem.Error(), Identity: seen.identity()}
 		e.report.add(finding)
 		return &finding, ctx.Err()
 	}
 	e.report.Records++
-	for _, d := range deliveries {
+	for _, d := range seen.deliveries {
 		for _, part := range d.Events() {
 			// The lane of the global store also names payloads that are to be deleted there.
 			if part.State != nil && part.Trigger != "" {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/record"
 )
 
 const batchSize = 256
@@ -34,10 +35,18 @@ func Store(ctx context.Context, store queue.Maintainable, options Options) (*Rep
 	return e.finish(), nil
 }
 
+func eventsIn(ctx context.Context, store queue.Store) func(id string) ([]byte, error) {
+	return func(id string) ([]byte, error) {
+		row, _, err := store.Get(ctx, record.Events, id)
+		return row, err
+	}
+}
+
 // inPlace examines every record. A repair removes the damaged ones in commits that
 // each leave the repaired row, so it may be killed at any point.
 func (e *examiner) inPlace(ctx context.Context, store queue.Maintainable, aside *asideFile) error {
 	defer aside.close()
+	e.event = eventsIn(ctx, store.Queue())
 	cursor, err := queue.NewCursor(ctx, store)
 	for err == nil && !cursor.Done() {
 		err = cursor.Next(ctx, batchSize, func(records []queue.Record) error {
