@@ -148,6 +148,7 @@ func New(config dataplane.Config) dataplane.Node {
 	replicas.Start(background)
 	joins.RerouteSoon = group.Debounce(time.Second, store.Task("move joins", joins.Reroute))
 	sweep, recount := store.Task("sweep the store", payloads.Sweep), store.Task("count the store", store.Recount)
+	unstage := store.Task("queue staged entries", store.Unstage)
 	store.Task("drop the dead letters of deleted Triggers", deadLetters.DropOrphans)
 
 	// The other calls from a part to a later one.
@@ -157,6 +158,7 @@ func New(config dataplane.Config) dataplane.Node {
 	store.InDoubt = group.Debounce(5*time.Second, func() {
 		sweep()
 		recount()
+		unstage()
 	})
 	payloads.BeforeFree = transfers.Unshare
 	remoteHolds.HasName, remoteHolds.EndCopy = named.Has, named.EndCopy

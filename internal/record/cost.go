@@ -72,6 +72,8 @@ func CostOfRow(table, key string, value []byte) Cost {
 		cost.Account = Account{OwnerOfID(hold), ForGrace}
 	case Events, EventSlots:
 		cost.Account = Account{OwnerOfID(key), ForEvents}
+	case Staged:
+		cost.Account = Account{OwnerOfID(key), ForWaiting}
 	case Tails:
 		cost.Account = Account{OwnerOfID(key), ForPeers}
 	case DeadLetters, DeadLetterTimers:

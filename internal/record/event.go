@@ -65,7 +65,11 @@ func (d *Delivery) EncodeEntry() []byte {
 		return d.Encode()
 	}
 	rest, shared := *d, d.event.shared
-	rest.Broker, rest.Trigger, rest.Attributes, rest.Headers, rest.Data, rest.Reply = "", "", nil, nil, nil, false
+	rest.Broker, rest.Attributes, rest.Headers, rest.Data, rest.Reply = "", nil, nil, nil, false
+	if d.State == nil {
+		// The lane says it. With a state it stays, for a check of the store to know that the state is needed.
+		rest.Trigger = ""
+	}
 	usual := d.Hops == shared.Hops && d.Grace == shared.Grace && d.Started.Equal(shared.Started) && d.Target == shared.Target && d.Routes == shared.Routes
 	if usual {
 		rest.Hops, rest.Grace, rest.Started, rest.Target, rest.Routes = 0, 0, time.Time{}, "", ""

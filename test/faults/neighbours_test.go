@@ -2,13 +2,16 @@ package faults
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"databelt.dev/databelt/internal/activity"
+	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/test/internal/rig"
 )
 
@@ -303,4 +306,41 @@ func TestSmallPartsOfJoinsAreNoStatesAndKeepToTheLimit(t *testing.T) {
 			t.Errorf("a read in the grace time got %v: %v", parts, err)
 		}
 	})
+}
+
+func TestALargeBatchIsTakenWholeOrNotAtAllWhereverTheNodeIsKilled(t *testing.T) {
+	t.Parallel()
+	for _, commits := range []int64{0, 2} {
+		rig.FakeClock(t, func(t *testing.T) {
+			const triggers, events = 50, 110
+			function, manifests := rig.Subscribe(t, hang), rig.Broker("concurrency: 1", "dedupe: 1h")
+			for i := range triggers {
+				manifests += rig.Trigger(fmt.Sprint("t", i), "", function.URL)
+			}
+			n := rig.Single(t, rig.Options{Manifests: manifests})
+			var made atomic.Int64
+			n.Disk.SetCommitHook(func(_ []queue.Op, apply func() error) error {
+				if made.Add(1) > commits {
+					return errors.New("no answer")
+				}
+				return apply()
+			})
+			if answer := postBatch(t, n, eventsOf("one", 0, events, "")); answer.Status != http.StatusServiceUnavailable {
+				t.Fatalf("got %d", answer.Status)
+			}
+			n.Kill()
+			n.Disk.SetCommitHook(nil)
+			n.Start()
+			wantBacklog := func(want int) {
+				t.Helper()
+				backlog, err := n.Inside.Backlog(t.Context())
+				if err != nil || backlog["default/t0"] != want || backlog["default/t49"] != want {
+					t.Errorf("after %d commits the backlog is %v, want %d each: %v", commits, backlog, want, err)
+				}
+			}
+			wantBacklog(events * int(min(commits, 1)))
+			wantAccepted(t, postBatch(t, n, eventsOf("one", 0, events, "")))
+			wantBacklog(events)
+		})
+	}
 }

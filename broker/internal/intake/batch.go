@@ -6,6 +6,7 @@ import (
 	"errors"
 	"iter"
 	"net/http"
+	"slices"
 	"strconv"
 	"time"
 
@@ -295,8 +296,8 @@ func (in *batch) weigh(s *staged, hasState bool) (weight int64) {
 // commit queues the events, together with whatever tx already holds, and then makes their replicas.
 func (in *batch) commit(ctx context.Context, tx *ledger.Tx) error {
 	var replicas []replica.Pending
-	if in.deliveries > 1 {
-		tx.Grow(in.deliveries + 2*len(in.events))
+	if !in.replicated && !slices.ContainsFunc(in.events, func(s *staged) bool { return s.state != nil }) {
+		tx.Expect(in.broker.Owner, in.deliveries)
 	}
 	for _, s := range in.events {
 		if !s.dropped {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/state"
 )
 
 const (
@@ -69,6 +70,10 @@ func (l *Ledger) checkStore(life context.Context) {
 func (l *Ledger) recover(ctx context.Context) error {
 	l.writer.counts.doubted.Store(true)
 	if err := l.Recount(ctx); err != nil {
+		return err
+	}
+	// Staged entries come before any new ones, unless only finishing other work can make room for them.
+	if err := l.Unstage(ctx); err != nil && !errors.Is(err, state.ErrFull) {
 		return err
 	}
 	for _, step := range l.Recover {

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"errors"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -27,6 +28,8 @@ type change struct {
 	// known has what some of the places that it changes cost now, and events those that its entries refer to.
 	known  []prior
 	events []source
+	// slots are those that its staged entries take.
+	slots map[string]bits
 	// done, if set, is told the outcome before commit returns, with each Append's
 	// Seq filled in. Changes are told one at a time, in the store's order.
 	done func(error)
@@ -132,6 +135,10 @@ func (j *journal) write(batch []*request) {
 	all := change{ops: j.merged[:0], allowWhenFull: true}
 	for _, r := range batch {
 		all.ops, all.known, all.events = append(all.ops, r.ops...), append(all.known, r.known...), append(all.events, r.events...)
+		if all.slots == nil && r.slots != nil {
+			all.slots = map[string]bits{}
+		}
+		maps.Copy(all.slots, r.slots)
 		all.allowWhenFull = all.allowWhenFull && r.allowWhenFull
 	}
 	err := j.store(&all)

@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"iter"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -94,12 +93,12 @@ type Tx struct {
 	removed []*record.Delivery
 	known   []prior
 	events  []source
+	// staging is set if entries go to rows first, and slots has those that they take.
+	staging *staging
+	slots   map[string]bits
 	notes   []activity.Note
 	later   []iter.Seq[activity.Note]
 }
-
-// Grow makes room for so many more changes, which spares a large transaction its copies.
-func (tx *Tx) Grow(changes int) { tx.ops = slices.Grow(tx.ops, changes) }
 
 // Put sets a row.
 func (tx *Tx) Put(table, key string, value []byte) {
@@ -137,6 +136,10 @@ const maxOffered = 4096
 
 // Enqueue adds a delivery to a lane. After the commit it belongs to that lane's workers.
 func (tx *Tx) Enqueue(s record.Stage, d *record.Delivery) {
+	if tx.staging != nil {
+		tx.stage(s.Lane(d.Trigger), d)
+		return
+	}
 	tx.ops = append(tx.ops, queue.Op{Verb: queue.Append, In: s.Lane(d.Trigger), Value: tx.refer(d)})
 	if len(tx.appended) >= maxOffered {
 		d = nil
@@ -189,14 +192,16 @@ func (tx *Tx) Notes(all iter.Seq[activity.Note]) { tx.later = append(tx.later, a
 // Tell is Note for a note about a delivery.
 func (tx *Tx) Tell(d *record.Delivery, what activity.Note) { tx.Note(report.About(d, what)) }
 
-// Commit applies all of a transaction or none. After an error other than
-// state.ErrFull, either may have happened.
+// Commit applies all of a transaction or none. After an error, either may have
+// happened, except that state.ErrFull means none for one that stages no entries.
 func (l *Ledger) Commit(tx *Tx) error {
 	// The notes are dated before the commit, after which workers make their own.
 	at := time.Now()
+	tx.packStaged()
 	if tx.shareData(); len(tx.ops) > 0 {
 		if err := l.journal.commit(change{
-			ops: tx.ops, known: tx.known, events: tx.events, allowWhenFull: tx.AllowWhenFull, deferrable: tx.Deferrable && len(tx.appended) == 0,
+			ops: tx.ops, known: tx.known, events: tx.events, slots: tx.slots,
+			allowWhenFull: tx.AllowWhenFull, deferrable: tx.Deferrable && !tx.queues(),
 			done: func(err error) { l.announce(tx, err) },
 		}); err != nil {
 			// Another try has to look at what this one has left.
@@ -215,8 +220,17 @@ func (l *Ledger) Commit(tx *Tx) error {
 	for _, what := range tx.notes {
 		tell(what)
 	}
-	return nil
+	if tx.staging == nil {
+		return nil
+	}
+	err := l.Unstage(context.Background())
+	if err != nil {
+		l.InDoubt()
+	}
+	return err
 }
+
+func (tx *Tx) queues() bool { return len(tx.appended) > 0 || tx.staging != nil }
 
 // OnChange has changed told of each row of a table that a commit may have set or deleted.
 // It must not block. Call OnChange before Start.
@@ -274,7 +288,7 @@ func (l *Ledger) lookAgain() {
 func (l *Ledger) CommitWithRetry(tx *Tx) error {
 	for {
 		err := l.Commit(tx)
-		if err == nil || len(tx.appended) > 0 || !group.Sleep(l.Lanes.Workers.Context(), checkInterval) {
+		if err == nil || tx.queues() || !group.Sleep(l.Lanes.Workers.Context(), checkInterval) {
 			return err
 		}
 	}

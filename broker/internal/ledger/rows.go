@@ -58,10 +58,14 @@ func Decode[T any](l *Ledger, table string, row queue.Row) (*T, error) {
 	if err == nil {
 		return value, nil
 	}
+	l.reportDamage(table, row, err)
+	return nil, fmt.Errorf("row %q of %s is %w: %w", row.Key, table, ErrDamaged, err)
+}
+
+func (l *Ledger) reportDamage(table string, row queue.Row, err error) {
 	if l.Report.Allows("damaged " + table + " " + row.Key) {
 		l.Report.Log.Error("leaving a damaged row in the store", "table", table, "row", row.Key, "error", err)
 	}
-	return nil, fmt.Errorf("row %q of %s is %w: %w", row.Key, table, ErrDamaged, err)
 }
 
 // Each visits the rows of a table whose keys sort after after, except damaged ones.

@@ -88,6 +88,9 @@ func (w *writer) commit(c *change) error {
 		for _, op := range c.ops {
 			effect.add(op)
 		}
+		for event, taken := range c.slots {
+			effect.slotsOf(event).taken = taken
+		}
 		more, err := w.keepEvents(effect, c.events)
 		if err != nil {
 			return err
