@@ -356,6 +356,10 @@ func (in *batch) notes(took time.Duration) iter.Seq[activity.Note] {
 					return
 				}
 			}
+			// This is their last use, and a large batch has more commits to make.
+			if s.pending = nil; s != in.events[0] {
+				s.data = nil
+			}
 		}
 	}
 }

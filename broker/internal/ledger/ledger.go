@@ -223,6 +223,8 @@ func (l *Ledger) Commit(tx *Tx) error {
 	if tx.staging == nil {
 		return nil
 	}
+	// All that it has gathered is in the store now, and would only take memory beside the commits that follow.
+	*tx = Tx{staging: new(staging)}
 	err := l.Unstage(context.Background())
 	if err != nil {
 		l.InDoubt()

@@ -16,7 +16,7 @@ const (
 	// minStaged is the count of entries from which that is worth it.
 	minStaged = 4096
 	// stackBytes is how many bytes of entries go in one row.
-	stackBytes = 256 << 10
+	stackBytes = 128 << 10
 )
 
 type staging struct {
