@@ -3,6 +3,7 @@ module databelt.dev/databelt
 go 1.26.0
 
 require (
+	github.com/anishathalye/porcupine v1.3.1
 	github.com/cloudevents/sdk-go/v2 v2.16.2
 	github.com/flynn/noise v1.1.0
 	github.com/google/uuid v1.6.0

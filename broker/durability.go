@@ -9,6 +9,7 @@ import (
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/replica"
 	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/rpc"
 )
 
@@ -19,4 +20,11 @@ func wireDurability(
 	replicas.DeadLetters = deadLetters
 	replica.OpChanges.Serve(ops, replicas.AnswerChanges)
 	replica.OpResign.Serve(ops, replicas.AnswerResign)
+	named.Takeover, named.Hosts, named.Resigned = config.Takeover, replicas.Hosts, replicas.Resigned
+	names.OpClaim.Serve(ops, named.AnswerClaim)
+	names.OpReplicate.Serve(ops, named.AnswerReplicate)
+	names.OpKept.Serve(ops, named.AnswerKept)
+	store.OnTimers(record.NameVersionTimers, named.ForgetDeletions)
+	store.OnChange(record.NameTerms, func(string, bool) { life.applied() })
+	life.background.Loop(nil, named.Upkeep)
 }

@@ -13,7 +13,7 @@ const (
 	Holds = "holds"
 	// Names: <namespace>/<broker>/<name>, a Name.
 	Names = "names"
-	// Updates: the id of an update to a named state that has been applied, no value.
+	// Updates: the id of an update to a named state that has been applied, an Update. The first release wrote no value.
 	Updates = "updates"
 	// Joins: <namespace>/<trigger>/<digest of the workflow id>, a Join.
 	Joins = "joins"

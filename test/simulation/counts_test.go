@@ -29,6 +29,9 @@ const (
 	fetches           = "states fetched from another node"
 	updatesOnce       = "updates found applied once"
 	conflicts         = "updates made again on a newer version"
+	swapsChecked      = "updates on a condition that porcupine put in order"
+	swapsResent       = "updates on a condition that were sent again"
+	namesOutlivedHome = "replicated names that outlived the store of their home"
 	replays           = "dead letters replayed"
 	takeovers         = "replicas that took over"
 	survivedLoss      = "replicated workflows that outlived a lost store"
@@ -84,7 +87,7 @@ func (c *counts) missing() []string {
 		fetches, updatesOnce, replays, takeovers, survivedLoss, excusedLosses, conflicts,
 		killedWithWork, commitsFailed, commitsInDoubt, refusedAtLimit, refusedByDisk, outagesSeen, cutsSeen,
 		bitsFlipped, pausedWithWork, callsAfterMove, extraCalls, namesMoved,
-		relayed, reachedDialOut, callsWithPriority, callsNewestFirst,
+		swapsChecked, swapsResent, relayed, reachedDialOut, callsWithPriority, callsNewestFirst,
 	}
 	for _, kind := range faultKinds {
 		wanted = append(wanted, faultCount(kind.name))

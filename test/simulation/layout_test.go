@@ -38,8 +38,10 @@ type layout struct {
 	// barrier is the network between nodes that can never dial each other.
 	barrier     memnet.Condition
 	dialOutNode string
-	priorities  map[string]peering.Class
-	newestFirst map[string]bool
+	// replicatedNames gives the Broker, and so its named states, durability: replicated.
+	replicatedNames bool
+	priorities      map[string]peering.Class
+	newestFirst     map[string]bool
 }
 
 // newLayout has random numbers of its own, so that the features change no workflow and no fault.
@@ -50,6 +52,8 @@ func newLayout(seed uint64) layout {
 		barrier:    pick(random, []memnet.Condition{{Cut: true}, {BlackHole: true}}),
 		priorities: map[string]peering.Class{}, newestFirst: map[string]bool{},
 	}
+	// Over twelve seeds, each set of features comes with and without it.
+	l.replicatedNames = (seed+seed/6)%2 == 0
 	if l.dialOut {
 		l.dialOutNode = pick(random, nodeNames)
 	}
@@ -63,10 +67,12 @@ func newLayout(seed uint64) layout {
 }
 
 func (l layout) String() string {
-	return fmt.Sprintf("relays: %t; dial-out node: %q; priorities: %v; newest-first: %v", l.relays, l.dialOutNode, l.priorities, l.newestFirst)
+	return fmt.Sprintf("replicated names: %t; relays: %t; dial-out node: %q; priorities: %v; newest-first: %v",
+		l.replicatedNames, l.relays, l.dialOutNode, l.priorities, l.newestFirst)
 }
 
 func (l layout) edit(d *routes.Document) {
+	d.Brokers[0].Options.Replicated = l.replicatedNames
 	if i := slices.IndexFunc(d.Topology.Nodes, func(n placement.Node) bool { return n.Name == l.dialOutNode }); i >= 0 {
 		d.Topology.Nodes[i].Address, d.Topology.Nodes[i].DialOut = "", true
 	}

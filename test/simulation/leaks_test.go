@@ -19,7 +19,7 @@ const (
 )
 
 // remembered are the tables by which duplicates are known. Their rows stay for the retention, or for receiptsLast.
-var remembered = []string{"updates", "timers/updates", "joins", "timers/joins", "receipts", "followed-names"}
+var remembered = []string{"updates", "timers/updates", "joins", "timers/joins", "receipts", "followed-names", "name-versions", "timers/name-versions"}
 
 // checkLeaks wants the nodes, which have no work and no names left, to let go of everything.
 func (r *run) checkLeaks() {
@@ -94,7 +94,8 @@ func (r *run) leftovers(allowed []string) (problems []problem) {
 			if table == "holds" {
 				w = r.workflow(decode[storedHold](rows[0].Value).Ref.Workflow)
 			}
-			if !slices.Contains(allowed, table) {
+			// A node keeps one row for each replicated name that its Broker lists.
+			if !slices.Contains(allowed, table) && (table != "name-terms" || len(rows) > len(roots)+1) {
 				leak(w, "%d rows in %s, such as %s %s", len(rows), table, rows[0].Key, rows[0].Value)
 			}
 		}

@@ -15,7 +15,7 @@ import (
 type risks struct {
 	// copiesLost counts the lost stores that had one of its replicated deliveries, or a replica.
 	copiesLost int
-	// takenOver is set once one of its replicas has taken over, which leaves one copy.
+	// takenOver is set once one of its replicas has taken over, which leaves one copy for a while.
 	takenOver bool
 	// payloadAtRisk is set if one of its payloads is among the run's lostStates.
 	payloadAtRisk bool
@@ -26,12 +26,17 @@ type risks struct {
 
 // loseStore wipes a store that its node can no longer write to, and excuses what went with it.
 func (r *run) loseStore(h *host, nodeRuns bool) {
-	replicas := map[string]bool{}
+	replicas, versions := map[string]bool{}, map[string]int64{}
 	for _, other := range r.hosts {
-		if other != h {
-			for _, row := range other.store.Contents().Tables["replicas"] {
-				replicas[row.Key] = true
-			}
+		if other == h {
+			continue
+		}
+		tables := other.store.Contents().Tables
+		for _, row := range tables["replicas"] {
+			replicas[row.Key] = true
+		}
+		for _, row := range tables["name-versions"] {
+			versions[row.Key] = max(versions[row.Key], decode[storedVersion](row.Value).Serial)
 		}
 	}
 	r.mu.Lock()
@@ -40,9 +45,30 @@ func (r *run) loseStore(h *host, nodeRuns bool) {
 	r.noteFaultLocked("the store of node %s is lost now", h.name)
 	r.excuseDeliveries(h, lost, replicas)
 	r.excusePayloads(lost, nodeRuns)
-	for _, ref := range ownNames(lost, h.name) {
-		for id := range strings.FieldsSeq(string(lost.Payloads[ref.ID])) {
-			r.workflow(id).updateAtRisk = true
+	r.excuseNames(h, lost, versions)
+	r.storesLost++
+}
+
+// excuseNames is given the highest serial of each name that is left on other nodes.
+func (r *run) excuseNames(h *host, lost memstore.Contents, left map[string]int64) {
+	risk := func(name string, ref storedRef) {
+		if r.history.broken = r.history.broken || name == register; name != register {
+			for id := range strings.FieldsSeq(string(lost.Payloads[ref.ID])) {
+				r.workflow(id).updateAtRisk = true
+			}
+		}
+	}
+	if !r.plan.layout.replicatedNames {
+		for name, ref := range ownNames(lost, h.name) {
+			risk(name, ref)
+		}
+		return
+	}
+	r.counts.add(namesOutlivedHome, len(ownNames(lost, h.name)))
+	// Only a second loss can take the last copy, before the first has been made good.
+	for _, row := range lost.Tables["name-versions"] {
+		if v := decode[storedVersion](row.Value); r.storesLost > 0 && left[row.Key] < v.Serial {
+			risk(strings.TrimPrefix(row.Key, "default/default/"), v.Version)
 		}
 	}
 }
@@ -69,8 +95,8 @@ func (r *run) excuseDeliveries(h *host, lost memstore.Contents, replicas map[str
 // hadOneCopy reports whether the docs let a replicated delivery go with this store.
 func hadOneCopy(h *host, w *workflow, d held, replicas map[string]bool) bool {
 	switch {
-	case w.copiesLost > 0, d.in == "dead-letters":
-		// A replica is not replaced, and dead letters have none.
+	case w.copiesLost > 0:
+		// The copy that went with the first store may not have been made again yet.
 		return true
 	case d.in == "replicas", replicas[d.Guard]:
 		return false
@@ -78,7 +104,7 @@ func hadOneCopy(h *host, w *workflow, d held, replicas map[string]bool) bool {
 		// A node logs a missing replica at most once a minute.
 		return w.takenOver || h.lackedReplica.After(w.began.Add(-time.Minute))
 	}
-	return w.takenOver && d.Guard == ""
+	return w.takenOver
 }
 
 // excusePayloads lets a delivery on another node find its payload gone, if that was

@@ -124,11 +124,15 @@ func (r *run) addAndDeleteTrigger(f *fault) {
 
 func (r *run) moveHome(f *fault) {
 	r.change(f, func(d *routes.Document) {
-		homes := d.Brokers[0].Homes
-		if homes[f.idleRoot] == f.node {
-			homes[f.idleRoot] = f.other
-		} else {
-			homes[f.idleRoot] = f.node
+		// Only a replicated name can move while it is being updated.
+		for root, home := range d.Brokers[0].Homes {
+			switch {
+			case root != f.idleRoot && !r.plan.layout.replicatedNames:
+			case home == f.node:
+				d.Brokers[0].Homes[root] = f.other
+			default:
+				d.Brokers[0].Homes[root] = f.node
+			}
 		}
 	})
 }

@@ -79,8 +79,8 @@ func (r *run) read(_ context.Context, in *sdk.Input, _ *sdk.Output) error {
 }
 
 // postAboutNames sends one event for each name to its home, where no older copy can stand in for it.
-func (r *run) postAboutNames(eventType string, describe func(name string) map[string]string) bool {
-	left := allNames()
+func (r *run) postAboutNames(eventType string, describe func(name string) map[string]string, more ...string) bool {
+	left := append(allNames(), more...)
 	return r.await(finishWithin, func() (problems []problem) {
 		left = slices.DeleteFunc(left, func(name string) bool {
 			attributes := describe(name)
@@ -145,5 +145,5 @@ func (r *run) checkNames(upTo round) {
 }
 
 func (r *run) deleteNames() {
-	r.postAboutNames("delete", func(name string) map[string]string { return map[string]string{state.AttrName: name} })
+	r.postAboutNames("delete", func(name string) map[string]string { return map[string]string{state.AttrName: name} }, register)
 }

@@ -23,8 +23,8 @@ const (
 
 var (
 	nodeNames = []string{"a", "b", "c", "d", "e"}
-	// Rounds update the names of one root, and move the home of the other. A move is
-	// safe only while nothing updates the name.
+	// Rounds update the names of one root, and move the home of the other. Unless names
+	// are replicated, a move is safe only while nothing updates them.
 	roots = []string{"red", "blue"}
 	// mix has the types that start a workflow, each as often as it is to be drawn.
 	mix = slices.Concat(

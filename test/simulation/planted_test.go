@@ -30,9 +30,14 @@ var planted = []struct {
 		caught: `accepted and never finished|out of order`,
 	},
 	{
-		name: "a home forgets the ids of updates", file: "broker/internal/names/publish.go",
-		old: "tx.Put(record.Updates, u.ID, nil)", new: "",
-		caught: `its update of \S+ was applied \d+ times`,
+		name: "a home forgets the ids of updates", file: "broker/internal/names/apply.go",
+		old: "tx.Put(record.Updates, id, record.JSON(u))", new: "",
+		caught: `its update of \S+ was applied \d+ times|have no one order`,
+	},
+	{
+		name: "a new home collects from no other node", file: "broker/internal/names/claim.go",
+		old: "return host == s.Self || answered ||", new: "return true || answered ||",
+		caught: `have no one order|its update of \S+ is lost`,
 	},
 	{
 		name: "some holds are never released", file: "broker/internal/payload/holds.go",

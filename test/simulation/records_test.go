@@ -32,6 +32,11 @@ type storedRow struct {
 	Parts    []*storedDelivery
 }
 
+type storedVersion struct {
+	Version storedRef
+	Serial  int64
+}
+
 type storedHold struct {
 	Ref        storedRef
 	Ask, About string

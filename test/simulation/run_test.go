@@ -7,9 +7,11 @@ import (
 	"net/http"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"databelt.dev/databelt/functions/sdk"
 	"databelt.dev/databelt/internal/routes"
 	"databelt.dev/databelt/internal/testkit/memnet"
 )
@@ -38,6 +40,7 @@ type run struct {
 	joinsStuck bool
 	// idleGoroutines is how many the process had when the nodes had just started, without their sessions'.
 	idleGoroutines int
+	ticks          atomic.Int64
 
 	// mu guards what follows, and the workflows. Nobody waits while holding it.
 	mu sync.Mutex
@@ -53,13 +56,16 @@ type run struct {
 	readings map[string]string
 	// lastHomes has each name's home at that read.
 	lastHomes map[string]string
+	history   history
+	// storesLost counts those of this round.
+	storesLost int
 	diary
 }
 
 func newRun(t *testing.T, base *routes.Document, p *plan, totals *counts) *run {
 	r := &run{
 		t: t, plan: p, counts: totals, began: time.Now(), network: memnet.New(), hosts: map[string]*host{},
-		firstNodes: map[string]string{}, lastHomes: map[string]string{},
+		firstNodes: map[string]string{}, lastHomes: map[string]string{}, history: history{start: sdk.NoParent},
 		jitter: rand.New(rand.NewPCG(p.seed, 1)), lostStates: map[string]bool{}, readings: map[string]string{},
 	}
 	r.life, r.end = context.WithCancel(context.Background())
@@ -95,6 +101,7 @@ func (r *run) play() {
 
 func (r *run) playRound(round round, idleRoot string) {
 	r.startRound()
+	checkSwaps := r.startSwaps()
 	for _, w := range round.workflows {
 		r.tasks.Go(func() { r.send(w) })
 	}
@@ -112,6 +119,7 @@ func (r *run) playRound(round round, idleRoot string) {
 		return
 	}
 	r.counts.raise(slowestFinish, int(time.Since(healed).Seconds()))
+	checkSwaps()
 	r.checkNames(round)
 	if !r.failed() {
 		r.closeAccounts(round)
@@ -153,6 +161,7 @@ func (r *run) unfinished(round round) (problems []problem) {
 func (r *run) closeAccounts(round round) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.storesLost = 0
 	for _, w := range round.workflows {
 		r.counts.add(workflowsRun, 1)
 		if len(w.done) < len(stepsOf(w.kind)) {

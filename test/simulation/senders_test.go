@@ -48,8 +48,8 @@ func (r *run) send(w *workflow) {
 	close(w.accepted)
 }
 
-// post reports whether the node accepted the event.
-func (r *run) post(node string, attributes map[string]string, data []byte) bool {
+// ask posts an event. The status is 0 if there is no answer.
+func (r *run) ask(node string, attributes map[string]string, data []byte) (status int, reason string) {
 	ctx, cancel := context.WithTimeout(r.life, time.Minute)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://"+node+":8080/default/default", bytes.NewReader(data))
@@ -62,20 +62,26 @@ func (r *run) post(node string, attributes map[string]string, data []byte) bool 
 	}
 	response, err := r.sender.RoundTrip(request)
 	if err != nil {
-		r.counts.add(resends, 1)
-		return false
+		return 0, ""
 	}
 	defer response.Body.Close()
-	reason, _ := io.ReadAll(response.Body)
+	body, _ := io.ReadAll(response.Body)
+	return response.StatusCode, string(body)
+}
+
+// post reports whether the node accepted the event.
+func (r *run) post(node string, attributes map[string]string, data []byte) bool {
+	status, reason := r.ask(node, attributes, data)
 	switch limit := r.plan.limits[node]; {
-	case response.StatusCode == http.StatusAccepted:
+	case status == http.StatusAccepted:
 		return true
-	case response.StatusCode == http.StatusRequestEntityTooLarge && limit > 0 && int64(len(data)) > limit:
-	case response.StatusCode == http.StatusRequestEntityTooLarge && strings.Contains(string(reason), "the whole store"):
+	case status == 0:
+	case status == http.StatusRequestEntityTooLarge && limit > 0 && int64(len(data)) > limit:
+	case status == http.StatusRequestEntityTooLarge && strings.Contains(reason, "the whole store"):
 		// fillDisk makes the disk itself smaller than the event, for a while.
-	case response.StatusCode != http.StatusServiceUnavailable:
-		r.fail(r.workflow(attributes["workflowid"]), "node %s answered a good event with %d %s", node, response.StatusCode, reason)
-	case !strings.Contains(string(reason), state.ErrFull.Error()):
+	case status != http.StatusServiceUnavailable:
+		r.fail(r.workflow(attributes["workflowid"]), "node %s answered a good event with %d %s", node, status, reason)
+	case !strings.Contains(reason, state.ErrFull.Error()):
 	case limit > 0:
 		r.counts.add(refusedAtLimit, 1)
 	default:

@@ -60,8 +60,16 @@ func (s *Service) moveTo(ctx context.Context, home, brokerID, name string, ref r
 	if _, err := OpLatest.Call(ctx, s.Peers, home, row); err != nil {
 		return err
 	}
-	err := s.Publish(ctx, brokerID, home, []Update{{ID: record.NewID(), Name: name, Parent: NoParent, Version: &ref, Moved: true}}, true)
-	if conflict, ok := errors.AsType[*ConflictError](err); ok && conflict.Latest != at(home, ref).Key() {
+	u := Update{ID: record.NewID(), Name: name, Parent: NoParent, Version: &ref, Moved: true}
+	replicated, err := s.version(ctx, row)
+	if replicated != nil {
+		u.Includes = replicated.Unconfirmed
+		err = s.endTerm(ctx, familyKey(row))
+	}
+	if err == nil {
+		err = s.Publish(ctx, brokerID, home, []Update{u}, true)
+	}
+	if conflict, ok := errors.AsType[*ConflictError](err); ok && conflict.Latest != at(home, ref).Key() && replicated == nil {
 		s.Report.Log.Warn("a named state was published on its new home before it had moved there; the newer version stands",
 			"broker", brokerID, "name", name, "home", home)
 	} else if !ok && err != nil {

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/ledger"
@@ -35,6 +36,12 @@ type Service struct {
 	Report    *report.Reporter
 	// Background runs prefetches.
 	Background *group.Group
+	// Takeover is how long the keeper of a family's replicas may be silent before another is chosen.
+	Takeover time.Duration
+	// Hosts returns the peers that could keep a replica, the preferred one first.
+	Hosts func(preferred string) []string
+	// Resigned reports whether this node refuses replicas.
+	Resigned func() bool
 	// MoveSoon arranges a call of Move.
 	MoveSoon func()
 
@@ -47,6 +54,8 @@ type Service struct {
 	underWay sync.Map
 	// awaited has the homes that Move could not reach.
 	awaited sync.Map
+	// families has a familyState for each row of record.NameTerms.
+	families sync.Map
 }
 
 // Check says why text cannot be a name.
@@ -179,6 +188,11 @@ func (s *Service) Has(ctx context.Context, row string) (bool, error) {
 	if errors.Is(err, ledger.ErrDamaged) {
 		// The asker's copy may be the last good one.
 		return true, nil
+	}
+	if f, replicated := s.familyOf(row); kept == nil && err == nil && replicated && s.homeOf(row) == s.Self {
+		// A home that has yet to collect its versions does not know.
+		t, err := s.term(ctx, f.key)
+		return !s.isInForce(t), err
 	}
 	return kept != nil && (kept.Node == s.Self || s.homeOf(row) == s.Self), err
 }

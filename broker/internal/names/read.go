@@ -53,12 +53,15 @@ func (s *Service) latest(ctx context.Context, b *routing.Broker, name string) (*
 	if home == "" {
 		return nil, nil
 	}
+	if home == s.Self {
+		return s.AnswerLatest(ctx, home, row)
+	}
 	before, err := s.get(ctx, row)
 	if err != nil {
 		return nil, err
 	}
-	// A former home answers for a name until it has passed the name on.
-	if home == s.Self || before != nil && before.Node == s.Self {
+	// A former home answers for a name until it has passed the name on, unless the new one collects it.
+	if before != nil && before.Node == s.Self && !b.Options.Replicated {
 		return s.usable(ctx, before)
 	}
 	ref, err := OpLatest.Call(ctx, s.Peers, home, row)
@@ -66,7 +69,7 @@ func (s *Service) latest(ctx context.Context, b *routing.Broker, name string) (*
 		if carried, known := s.askCustodian(ctx, b, row, home); known {
 			return carried, nil
 		}
-		if kept, _ := s.get(ctx, row); kept != nil {
+		if kept, _ := s.get(ctx, row); kept != nil && !s.isUnconfirmed(ctx, row, kept) {
 			return s.usable(ctx, kept)
 		}
 	}
@@ -168,6 +171,17 @@ func (s *Service) AnswerLatest(ctx context.Context, _, row string) (*record.Ref,
 		return nil, err
 	}
 	kept, err := s.get(ctx, row)
+	if err != nil {
+		return nil, err
+	}
+	waited, err := s.awaitReadable(ctx, row, kept)
+	if waited && err == nil {
+		kept, err = s.get(ctx, row)
+	}
+	if _, replicated := s.familyOf(row); replicated && err == nil {
+		// No function is given a version that could yet go with this node.
+		err = s.confirm(ctx, []string{row})
+	}
 	if err != nil {
 		return nil, err
 	}

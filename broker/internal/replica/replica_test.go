@@ -61,7 +61,10 @@ func TestWhatAReplicaDoesWhenItAsksItsOwner(t *testing.T) {
 				time.Sleep(time.Second)
 				b.Fire(record.ReplicaTimers, services[1].Announce)
 			}
-			kept, takenOver := b.Space.Used() > job.Delivery.Size(), len(b.Jobs(record.SendStage, "t")) == 1
+			stored, err := b.Ledger.Has(t.Context(), record.Replicas, job.Delivery.ReplicaID)
+			parttest.Must(t, err)
+			takenOver := len(b.Jobs(record.SendStage, "t")) == 1
+			kept := stored || takenOver
 			if kept != c.kept || takenOver != c.takenOver {
 				t.Errorf("%s: kept %t, taken over %t", name, kept, takenOver)
 			}

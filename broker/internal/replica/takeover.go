@@ -35,6 +35,9 @@ func (s *Service) Resign(resigned bool) {
 	}
 }
 
+// Resigned reports whether the node refuses replicas.
+func (s *Service) Resigned() bool { return s.resigned.Load() }
+
 func (s *Service) each(ctx context.Context, visit func(owner, id string) error) error {
 	return ledger.Each(ctx, s.Ledger, record.Replicas, "", func(id string, kept *record.Replica) error { return visit(kept.Owner, id) })
 }

@@ -27,7 +27,7 @@ metadata:
     databelt.dev/slo: 15ms
     databelt.dev/grace: 0s
     databelt.dev/retention: 1h
-    databelt.dev/states: red=d,blue=e
+    databelt.dev/states: red=d,blue=e,green=c
 spec:
   delivery: {retry: 100, backoffPolicy: linear, backoffDelay: PT0.1S}
 ---
