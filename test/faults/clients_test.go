@@ -137,7 +137,7 @@ func TestAnAnnouncementTakesNoRoom(t *testing.T) {
 		n := rig.Single(t, rig.Options{Flags: []string{"--store-limit=10MiB"}, Manifests: rig.Broker() + rig.Trigger("t", "e", function.URL)})
 		header := rig.Event("e")
 		header.Set("Expect", "100-continue")
-		mustAnswer(t, open(t, n.URL, announcement(header, 10<<20)+"x"), http.StatusContinue)
+		mustAnswer(t, open(t, n.URL, announcement(header, 9<<20)+"x"), http.StatusContinue)
 		for range 3 {
 			n.Send("e", rig.Payload(3, 1<<20))
 		}

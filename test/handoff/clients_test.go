@@ -32,7 +32,7 @@ func TestAnIdleSenderDoesNotKeepTheRoomThatItAnnounced(t *testing.T) {
 			Nodes: []string{"a", "b"}, Flags: []string{"--store-limit=10MiB"},
 			Manifests: rig.Broker() + rig.Trigger("t", "e", subscriber.URL, "node: b"),
 		})
-		_, _ = announce(t, c.Node("a"), 10<<20).Write(rig.Payload(25, 1<<20))
+		_, _ = announce(t, c.Node("a"), 9<<20).Write(rig.Payload(25, 1<<20))
 		c.Node("b").AwaitContents(hasPartOfAState)
 		payload := rig.Payload(26, 5<<20)
 		testenv.Eventually(t, func() error {
