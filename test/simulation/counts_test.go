@@ -16,7 +16,7 @@ const (
 	payloadsGone  = "dead letters for a payload that went with a lost store"
 	fakeSeconds   = "seconds of fake time under load"
 	slowestFinish = "seconds from the last fault to the end of work, at most"
-	limitsLifted  = "store limits lifted because open joins filled them"
+	limitsLifted  = "store limits raised because joins or records filled them"
 	joinsTimedOut = "joins that timed out"
 
 	inline            = "payloads: inline"

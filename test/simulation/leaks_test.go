@@ -106,7 +106,8 @@ func (r *run) leftovers(allowed []string) (problems []problem) {
 			leak(nil, "%d states, such as %+v", len(contents.States), contents.States[0])
 		}
 		// The rows that a node may still remember count as used.
-		if used := h.node.Used(); used != 0 && allowed == nil {
+		const termSize = 512
+		if used := h.node.Used(); used > int64(len(contents.Tables["name-terms"]))*termSize && allowed == nil {
 			leak(nil, "%d bytes counted as used", used)
 		}
 	}

@@ -24,7 +24,10 @@ func (r *run) operate() {
 			for _, letter := range letters {
 				r.settle(h, letter)
 			}
-			<-h.turn
+			full := isFullOfRecords(h)
+			if <-h.turn; full {
+				r.setLimit(h, h.limit.Load()+64<<10, "records of finished work")
+			}
 		}
 		if r.joinsStuck {
 			r.joinsStuck = false
@@ -93,17 +96,34 @@ func (r *run) makeRoomForJoins() {
 			}
 		}
 		if limit := h.limit.Load(); limit > 0 && taken[h] >= limit {
-			r.liftLimit(h)
+			r.setLimit(h, 0, "joins")
 		}
 	}
 }
 
-func (r *run) liftLimit(h *host) {
+// isFullOfRecords reports whether a node with no work to do is full of the rows by which it knows
+// duplicates. As the docs say, those count against its limit until their retention ends.
+func isFullOfRecords(h *host) bool {
+	const largestEvent = 8 << 10
+	limit := h.limit.Load()
+	if limit == 0 || h.node.Used()+largestEvent < limit {
+		return false
+	}
+	contents, records := h.store.Contents(), 0
+	for _, table := range remembered {
+		for _, row := range contents.Tables[table] {
+			records += len(row.Key) + len(row.Value)
+		}
+	}
+	return len(contents.Lanes) == 0 && int64(records) > limit/8
+}
+
+func (r *run) setLimit(h *host, limit int64, fullOf string) {
 	defer h.lock()()
-	r.noteFault("the operator lifts the limit of node %s, which is full of joins", h.name)
+	r.noteFault("the operator sets the limit of node %s, which is full of %s, to %d", h.name, fullOf, limit)
 	r.counts.add(limitsLifted, 1)
 	h.shutDown(time.Second)
-	h.limit.Store(0)
+	h.limit.Store(limit)
 	h.start()
 }
 

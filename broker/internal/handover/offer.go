@@ -125,7 +125,6 @@ func (p *departure) postAlone(ctx context.Context, sent *parcel) error {
 func (p *departure) finish(tx *ledger.Tx, job lane.Job, m *message, a answer) {
 	d := job.Delivery
 	p.Report.Tell(d, activity.Note{Kind: activity.Forwarded, Peer: p.next})
-	tx.Weight -= d.TotalWeight()
 	tx.Remove(job)
 	tx.ReleaseReplicas(d)
 	if a.Run != "" {
