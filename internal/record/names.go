@@ -1,6 +1,9 @@
 package record
 
-import "time"
+import (
+	"strings"
+	"time"
+)
 
 // The tables of replicated named states. A family is a name that a Broker lists, with all names below it.
 const (
@@ -11,6 +14,12 @@ const (
 	// NameVersionTimers forget deletions.
 	NameVersionTimers = "timers/name-versions"
 )
+
+// FamilyOf returns the key in NameTerms for a key of Names.
+func FamilyOf(row string) string {
+	parts := strings.SplitN(row, "/", 4)
+	return strings.Join(parts[:min(len(parts), 3)], "/")
+}
 
 // Update is a row of Updates. Family and Serial are set if the update is replicated.
 type Update struct {

@@ -47,6 +47,7 @@ const (
 	DeadLetterTimers = "timers/dead-letters"
 	UpdateTimers     = "timers/updates"
 	ReplicaTimers    = "timers/replicas"
+	GuardTimers      = "timers/guards"
 	EvacuationTimers = "timers/move"
 )
 

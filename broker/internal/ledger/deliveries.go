@@ -2,33 +2,33 @@ package ledger
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
+	"strconv"
 
+	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/record"
 )
 
 // Held is a delivery that this node has to finish, or the parts of an open join.
 type Held struct {
 	Events []*record.Delivery
-	// Stage and Seq are set for an entry of a lane. Otherwise Table and Key name a row.
-	Stage      record.Stage
-	Seq        uint64
+	// Table and Key name its row. They are empty for an entry of a lane.
 	Table, Key string
 }
 
 // EachHeld visits the lanes, the open joins and the dead letters, and leaves out what is
 // damaged. Work that moves meanwhile may be missed, or visited twice.
 func (l *Ledger) EachHeld(ctx context.Context, visit func(Held) error) error {
-	lanes, err := l.Queue.Lanes(ctx)
-	if err != nil {
-		return err
-	}
-	delete(lanes, record.GlobalStage.Lane(""))
-	for _, name := range slices.Sorted(maps.Keys(lanes)) {
-		if err := l.eachEntry(ctx, name, visit); err != nil {
-			return err
+	if err := l.eachEntry(ctx, func(lane string, entry queue.Entry) error {
+		d, damage := record.Decode(entry.Value)
+		if stage, _ := record.SplitLane(lane); damage == nil && stage != record.GlobalStage {
+			return visit(Held{Events: d.Events()})
 		}
+		return nil
+	}); err != nil {
+		return err
 	}
 	if err := Each(ctx, l, record.Joins, "", func(key string, j *record.Join) error {
 		if len(j.Parts) == 0 {
@@ -43,18 +43,38 @@ func (l *Ledger) EachHeld(ctx context.Context, visit func(Held) error) error {
 	})
 }
 
-func (l *Ledger) eachEntry(ctx context.Context, lane string, visit func(Held) error) error {
-	stage, _ := record.SplitLane(lane)
-	for after := uint64(0); ; {
-		entries, err := l.Queue.Read(ctx, lane, after, PageSize)
-		for _, entry := range entries {
-			if d, damage := record.Decode(entry.Value); damage == nil && err == nil {
-				err = visit(Held{Events: d.Events(), Stage: stage, Seq: entry.Seq})
-			}
-			after = entry.Seq
+// EachDamaged visits the records that should hold an event and cannot be read.
+func (l *Ledger) EachDamaged(ctx context.Context, visit func(in, place string, value []byte)) error {
+	err := l.eachEntry(ctx, func(lane string, entry queue.Entry) error {
+		if _, damage := record.Decode(entry.Value); damage != nil {
+			visit(lane, strconv.FormatUint(entry.Seq, 10), entry.Value)
 		}
-		if err != nil || len(entries) < PageSize {
-			return err
+		return nil
+	})
+	for _, table := range []string{record.Joins, record.DeadLetters, record.Replicas} {
+		err = errors.Join(err, l.Scan(ctx, table, "", "", func(row queue.Row) error {
+			if _, damage := record.Inspect(queue.Record{In: table, Key: row.Key, Value: row.Value}); damage != nil {
+				visit(table, row.Key, row.Value)
+			}
+			return nil
+		}))
+	}
+	return err
+}
+
+func (l *Ledger) eachEntry(ctx context.Context, visit func(lane string, entry queue.Entry) error) error {
+	lanes, err := l.Queue.Lanes(ctx)
+	for _, lane := range slices.Sorted(maps.Keys(lanes)) {
+		for after, more := uint64(0), true; more && err == nil; {
+			var entries []queue.Entry
+			entries, err = l.Queue.Read(ctx, lane, after, PageSize)
+			for _, entry := range entries {
+				if after = entry.Seq; err == nil {
+					err = visit(lane, entry)
+				}
+			}
+			more = len(entries) == PageSize
 		}
 	}
+	return err
 }

@@ -30,7 +30,7 @@ func (s *Service) Apply(ctx context.Context, _ string, p publication) (none publ
 		return s.apply(ctx, b, rows, p.Updates)
 	}
 	for _, row := range rows {
-		if err := cmp.Or(s.checkHome(row), s.awaitTerm(ctx, family{b, familyKey(row)})); err != nil {
+		if err := cmp.Or(s.checkHome(row), s.awaitTerm(ctx, family{b, record.FamilyOf(row)})); err != nil {
 			return none, err
 		}
 	}
@@ -124,7 +124,7 @@ func (s *Service) lockName(ctx context.Context, b *routing.Broker, row string, c
 	if err = cmp.Or(err, s.checkHome(row)); err != nil || !b.Options.Replicated {
 		return n, err
 	}
-	if n.term, err = s.term(ctx, familyKey(row)); err != nil {
+	if n.term, err = s.term(ctx, record.FamilyOf(row)); err != nil {
 		return nil, err
 	} else if !s.isInForce(n.term) {
 		return nil, fmt.Errorf("%s: %w", row, errTermOver)

@@ -256,7 +256,7 @@ func (s *Service) collect(ctx context.Context, f family, c *collection) error {
 	if len(silent) > 0 && (!isNew || t.Several || len(c.answered) == 0) {
 		return fmt.Errorf("node %s is out of reach; take it out of the Topology if it is lost for good", strings.Join(silent, ", node "))
 	}
-	if isNew {
+	if since == 0 {
 		if err := s.reconcile(ctx, f, t.Term); err != nil {
 			return err
 		}

@@ -64,7 +64,7 @@ func (s *Service) moveTo(ctx context.Context, home, brokerID, name string, ref r
 	replicated, err := s.version(ctx, row)
 	if replicated != nil {
 		u.Includes = replicated.Unconfirmed
-		err = s.endTerm(ctx, familyKey(row))
+		err = s.endTerm(ctx, record.FamilyOf(row))
 	}
 	if err == nil {
 		err = s.Publish(ctx, brokerID, home, []Update{u}, true)

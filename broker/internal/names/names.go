@@ -91,6 +91,10 @@ func (s *Service) checkHome(row string) error {
 func nameHold(row string) string { return "name/" + record.DerivedID(row) }
 func copyHold(row string) string { return "copy/" + record.DerivedID(row) }
 
+func holdOnCopy(row string, v record.Ref, grace time.Duration) record.Hold {
+	return record.Hold{Ref: v, For: "a newer version of " + row, Ask: v.Node, About: nameHold(row), Grace: grace, Name: row}
+}
+
 func (s *Service) get(ctx context.Context, row string) (*record.Name, error) {
 	return ledger.Get[record.Name](ctx, s.Ledger, record.Names, row)
 }
@@ -134,9 +138,7 @@ func (s *Service) replace(tx *ledger.Tx, row string, kept, next *record.Name) {
 		case v.Node == s.Self:
 			payload.Hold(tx, nameHold(row), record.Hold{Ref: *v, For: "named state " + row})
 		default:
-			payload.HoldFor(tx, copyHold(row), record.Hold{
-				Ref: *v, For: "a newer version of " + row, Ask: v.Node, About: nameHold(row), Grace: grace, Name: row,
-			})
+			payload.HoldFor(tx, copyHold(row), holdOnCopy(row, *v, grace))
 		}
 	}
 	if next == nil {

@@ -68,10 +68,10 @@ func (s *Service) confirm(ctx context.Context, rows []string) error {
 		} else if v.Version != nil {
 			pinned.Add(s.Payloads.Pin(v.Version.ID))
 		}
-		if byFamily[familyKey(row)].Versions == nil {
-			byFamily[familyKey(row)] = changes{Versions: map[string]*record.NameVersion{}}
+		if byFamily[record.FamilyOf(row)].Versions == nil {
+			byFamily[record.FamilyOf(row)] = changes{Versions: map[string]*record.NameVersion{}}
 		}
-		byFamily[familyKey(row)].Versions[row] = v
+		byFamily[record.FamilyOf(row)].Versions[row] = v
 		return nil
 	}); err != nil {
 		return err

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
 	"databelt.dev/databelt/broker/internal/group"
@@ -36,18 +35,13 @@ type family struct {
 // familyOf returns the family of a row, and whether that is replicated.
 func (s *Service) familyOf(row string) (family, bool) {
 	b, _ := s.resolve(row)
-	return family{b, familyKey(row)}, b != nil && b.Options.Replicated
-}
-
-func familyKey(row string) string {
-	parts := strings.SplitN(row, "/", 4)
-	return strings.Join(parts[:min(len(parts), 3)], "/")
+	return family{b, record.FamilyOf(row)}, b != nil && b.Options.Replicated
 }
 
 // eachOf visits the rows of a family in a table that has the keys of record.Names.
 func (s *Service) eachOf(ctx context.Context, table, key, after string, visit func(queue.Row) error) error {
 	return s.Ledger.Scan(ctx, table, key, after, func(row queue.Row) error {
-		if familyKey(row.Key) != key {
+		if record.FamilyOf(row.Key) != key {
 			return nil
 		}
 		return visit(row)
@@ -80,6 +74,10 @@ func (s *Service) isUnconfirmed(ctx context.Context, row string, kept *record.Na
 
 func versionHold(row string) string { return "version/" + record.DerivedID(row) }
 
+func holdOnVersion(row string, v record.Ref) record.Hold {
+	return record.Hold{Ref: v, For: "a newer version of " + row + ", which is replicated"}
+}
+
 // setVersion writes next in place of old, and moves the hold to match. Either may be nil.
 func (s *Service) setVersion(tx *ledger.Tx, row string, old, next *record.NameVersion) {
 	if old != nil && old.Version != nil {
@@ -94,7 +92,7 @@ func (s *Service) setVersion(tx *ledger.Tx, row string, old, next *record.NameVe
 	v := *next
 	if v.Version != nil {
 		v.Version = at(s.Self, *v.Version)
-		payload.Hold(tx, versionHold(row), record.Hold{Ref: *v.Version, For: "a newer version of " + row + ", which is replicated"})
+		payload.Hold(tx, versionHold(row), holdOnVersion(row, *v.Version))
 	} else {
 		v.Until = cmp.Or(v.Until, s.forgetAt(v.Broker))
 		tx.SetTimer(record.NameVersionTimers, ledger.Timer{Due: v.Until, Subject: row})
@@ -157,7 +155,7 @@ func (c changes) rows() []string { return slices.Collect(maps.Keys(c.Versions)) 
 
 func (c changes) check(f family) error {
 	for row, v := range c.Versions {
-		if v == nil || familyKey(row) != f.key || v.Version != nil && record.CheckID(v.Version.ID) != nil {
+		if v == nil || record.FamilyOf(row) != f.key || v.Version != nil && record.CheckID(v.Version.ID) != nil {
 			return fmt.Errorf("%q is no version of %s", row, f.key)
 		}
 	}

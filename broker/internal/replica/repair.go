@@ -132,7 +132,7 @@ func replicasOf(events []*record.Delivery) (all []*record.Delivery) {
 	var rest []*record.Delivery
 	for _, e := range events {
 		alone := *e
-		if alone.Parts, alone.Failure, alone.Attempts = nil, nil, 0; e.ReplicaID == "" {
+		if alone.Parts = nil; e.ReplicaID == "" {
 			rest = append(rest, &alone)
 		} else {
 			all = append(all, &alone)

@@ -135,7 +135,10 @@ func (s *Service) Prepare(tx *ledger.Tx, r *routing.Route, d *record.Delivery) P
 }
 
 func (s *Service) pending(r *routing.Route, d *record.Delivery) Pending {
-	return Pending{offer{Delivery: d.ForPeer(s.Self, ""), Run: s.Ledger.Health().RunID()}, r}
+	// Unless it hears that this is a dead letter, a replica that takes over tries the subscriber again.
+	theirs := d.ForPeer(s.Self, "")
+	theirs.Failure, theirs.Attempts = nil, 0
+	return Pending{offer{Delivery: theirs, Run: s.Ledger.Health().RunID()}, r}
 }
 
 // Pending is a replica that no node has yet.
