@@ -13,6 +13,7 @@ import (
 	"go.etcd.io/bbolt"
 	"go.uber.org/goleak"
 
+	"databelt.dev/databelt/internal/checksum"
 	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/testkit/storetest"
 	"databelt.dev/databelt/state"
@@ -38,14 +39,21 @@ func TestContract(t *testing.T) {
 	storetest.Run(t, func(t *testing.T) func() (queue.Backend, error) { return opener(t.TempDir()) })
 }
 
-// The archive holds a folder in which version 1 ran storetest.WriteSample.
-func TestReadsFormatVersion1(t *testing.T) {
-	archive, err := zip.OpenReader("testdata/version1.zip")
-	must(t, err)
-	folder := t.TempDir()
-	must(t, os.CopyFS(folder, archive))
-	must(t, archive.Close())
-	storetest.CheckSample(t, openIn(t, folder))
+// Each archive holds a folder in which that version ran storetest.WriteSample.
+func TestReadsEachFormat(t *testing.T) {
+	for _, format := range []queue.Format{queue.Format1, queue.Format2} {
+		archive, err := zip.OpenReader("testdata/version" + string(format) + ".zip")
+		must(t, err)
+		folder := t.TempDir()
+		must(t, os.CopyFS(folder, archive))
+		must(t, archive.Close())
+		store := checksum.Wrap(storetest.Maintainable(t, opener(folder)), quiet)
+		storetest.WantFormat(t, store, format)
+		storetest.CheckSample(t, store)
+		storetest.Check(t, store)
+		must(t, store.Close())
+		openIn(t, folder)
+	}
 }
 
 func TestRefusesNewerFormat(t *testing.T) {

@@ -69,11 +69,25 @@ const minusOne = ^uint64(0)
 
 // add counts a record once, or minusOne times.
 func (t *tally) add(r queue.Record, times uint64) {
-	key := binary.BigEndian.AppendUint64(make([]byte, 0, 128), r.Seq)
-	key = append(append(binary.AppendUvarint(key, uint64(len(r.In))), r.In...), r.Key...)
 	t.records += times
-	t.keys += times * uint64(storerules.Checksum(key))
-	t.values += times * uint64(storerules.Checksum(r.Value[:min(len(r.Value), checksum.Overhead)]))
+	t.keys += times * mixText(mixText(r.Seq, r.In), r.Key)
+	t.values += times * mixText(0, r.Value[:min(len(r.Value), checksum.Overhead)])
+}
+
+// mix is the last step of SplitMix64. The hashes of the standard library would allocate for each record.
+func mix(h uint64) uint64 {
+	h = (h ^ h>>30) * 0xBF58476D1CE4E5B9
+	h = (h ^ h>>27) * 0x94D049BB133111EB
+	return h ^ h>>31
+}
+
+// mixText goes on from h with FNV-1a.
+func mixText[T string | []byte](h uint64, text T) uint64 {
+	h = mix(mix(h) + uint64(len(text)))
+	for i := range len(text) {
+		h = (h ^ uint64(text[i])) * 0x100000001B3
+	}
+	return mix(h)
 }
 
 // header is what the root page says of the whole file. Format 1 has no commit and no tally.
