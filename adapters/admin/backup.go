@@ -4,6 +4,7 @@ import (
 	"crypto/hmac"
 	"crypto/rand"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net/http"
 	"slices"
@@ -95,7 +96,7 @@ func (w *backupWriter) Write(data []byte) (written int, err error) {
 		_ = control.SetWriteDeadline(time.Now().Add(backupStall)) // A broken connection fails the write.
 		count, err := w.to.Write(piece)
 		if written += count; err != nil {
-			return written, err
+			return written, fmt.Errorf("the command has ended, or reads too slowly: %w", err)
 		}
 	}
 	if time.Since(w.flushed) > time.Second {

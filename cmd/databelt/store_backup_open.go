@@ -86,6 +86,9 @@ func openToRestore(location, name string, log *slog.Logger) (backup.Target, erro
 	if location == "" {
 		return nil, badInput(errors.New("STORE is empty; give a folder or a Redis URL"))
 	}
+	if info, err := os.Stat(location); err == nil && !info.IsDir() {
+		return nil, badInput(fmt.Errorf("%s is a file; give a folder or a Redis URL", location))
+	}
 	if node.IsFolder(location) {
 		return backup.OpenFolderTarget(location, log)
 	}

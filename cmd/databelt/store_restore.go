@@ -6,12 +6,16 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"regexp"
 
 	"github.com/spf13/cobra"
 
 	"databelt.dev/databelt/internal/backup"
 	"databelt.dev/databelt/internal/redact"
 )
+
+// nodeName is what serve takes. Work under any other name could never be delivered.
+var nodeName = regexp.MustCompile(`^[A-Za-z0-9._:-]+$`)
 
 func restoreCommand() *cobra.Command {
 	var (
@@ -27,8 +31,8 @@ func restoreCommand() *cobra.Command {
 			"  databelt store restore edge-1.backup redis://127.0.0.1:6379 --node edge-1",
 		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if cmd.Flags().Changed("node") && name == "" {
-				return badInput(errors.New("--node is empty"))
+			if cmd.Flags().Changed("node") && !nodeName.MatchString(name) {
+				return badInput(fmt.Errorf("--node %q: use letters, digits, dots, dashes, underscores and colons", name))
 			}
 			summary, err := restore(cmd, args[0], args[1], name)
 			if err != nil {

@@ -61,7 +61,10 @@ func (s *Source) Backup(ctx context.Context, node string, to io.Writer) error {
 	}
 	end, err := c.copyAll(ctx, node, before)
 	// Whatever was read after the backup was given up may be incomplete.
-	if err = cmp.Or(context.Cause(ctx), err); err != nil {
+	if cause := context.Cause(ctx); cause != nil && (err == nil || !errors.Is(cause, context.Canceled)) {
+		err = cause
+	}
+	if err != nil {
 		giveUp(err)
 		_ = c.out.write(failureFrame, []byte(redact.Secrets(err.Error()))) // The reader may be what failed.
 		return err
