@@ -87,6 +87,11 @@ func (c *client) failure(err error) error {
 		text, _, _ := strings.Cut(err.Error(), ", with args")
 		err = errors.New(text)
 	}
+	// The hash and the line of a script tell an operator nothing.
+	if refused(err, " script: ") {
+		text, _, _ := strings.Cut(err.Error(), " script: ")
+		err = errors.New(text)
+	}
 	return fmt.Errorf("%s: %w", where, err)
 }
 

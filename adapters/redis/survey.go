@@ -47,7 +47,7 @@ func Survey(ctx context.Context, storeURL string) (nodes []surveyed, _ error) {
 	if err != nil {
 		return nil, err
 	}
-	defer store.Close()
+	defer func() { _ = store.Close() }() // Nothing was written.
 	_, err = store.(*backend).Survey(ctx, nil, func(node string, running bool, _ int64, _ map[string]int64) {
 		nodes = append(nodes, surveyed{node, running})
 	})

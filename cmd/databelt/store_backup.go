@@ -99,7 +99,7 @@ func (f *backupFlags) backUpStopped(cmd *cobra.Command, save func(io.Reader) err
 	if err != nil {
 		return err
 	}
-	defer store.Close()
+	defer func() { _ = store.Close() }() // Nothing was written.
 	from, to := io.Pipe()
 	written := make(chan struct{})
 	go func() {

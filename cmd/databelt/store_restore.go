@@ -57,7 +57,7 @@ func restore(cmd *cobra.Command, path, location, name string) (summary backup.Su
 	if err != nil {
 		return summary, badInput(err)
 	}
-	defer file.Close()
+	defer func() { _ = file.Close() }() // It was only read.
 	ctx := cmd.Context()
 	// Closing the file is what interrupts the check.
 	defer context.AfterFunc(ctx, func() { _ = file.Close() })()

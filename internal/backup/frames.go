@@ -104,7 +104,7 @@ func newFrameReader(from io.Reader) (*frameReader, error) {
 		return nil, fileError("it is empty")
 	case bytes.HasPrefix(first, []byte("\x1f\x8b")):
 		return nil, fileError("it is compressed with gzip; unpack it first")
-	case !whole && strings.HasPrefix(magic+version, line):
+	case !whole && isStartOf(magic+version, line):
 		return nil, fileError("it is cut short after %d bytes", len(first))
 	case !ours || !whole:
 		return nil, fileError("it is not a Databelt backup")
@@ -117,6 +117,8 @@ func newFrameReader(from io.Reader) (*frameReader, error) {
 	_, err = r.from.Discard(len(line) + 1)
 	return r, err
 }
+
+func isStartOf(whole, start string) bool { return strings.HasPrefix(whole, start) }
 
 // next returns a body that is good until the next call.
 func (r *frameReader) next() (kind, []byte, error) {

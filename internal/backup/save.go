@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"strings"
 )
 
 // CheckDestination refuses a path at which a backup cannot go, or would replace anything but a backup.
@@ -29,9 +28,9 @@ func CheckDestination(path string) error {
 	if err != nil {
 		return err
 	}
-	defer file.Close()
+	defer func() { _ = file.Close() }() // It was only read.
 	start, err := io.ReadAll(io.LimitReader(file, int64(len(magic))))
-	if err == nil && !strings.HasPrefix(magic, string(start)) {
+	if err == nil && !isStartOf(magic, string(start)) {
 		return errors.New("it exists and is not a backup, so it is not replaced")
 	}
 	return err

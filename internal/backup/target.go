@@ -115,7 +115,7 @@ func (t *folderTarget) Load(_ context.Context, fill func(func(queue.Record) erro
 		}
 		// Rebuild keeps the file that it replaces, which has nothing worth keeping.
 		replaced := filepath.Join(t.folder, "replaced-by-restore")
-		defer os.RemoveAll(replaced)
+		defer func() { _ = os.RemoveAll(replaced) }() // What stays only takes a little room.
 		if err := errors.Join(os.RemoveAll(replaced), os.Mkdir(replaced, 0o700)); err != nil {
 			return err
 		}

@@ -36,7 +36,7 @@ func Tenants(ctx context.Context, url string) (tenants []Tenant, _ error) {
 	if err != nil {
 		return nil, SettingError{err}
 	}
-	defer store.Close()
+	defer func() { _ = store.Close() }() // Nothing was written.
 	sure, err := store.(surveyor).Survey(ctx, []string{record.DeadLetters, record.Joins, record.Names},
 		func(name string, running bool, entries int64, rows map[string]int64) {
 			tenants = append(tenants, Tenant{Name: name, Running: running, Entries: entries, Rows: rows})

@@ -29,6 +29,7 @@ func TestAnEventWhoseCommitRedisRefusesLeavesNothing(t *testing.T) {
 		}
 		n.Redis.Do("acl", "setuser", "default", "+"+command)
 	}
+	n.AwaitLog("may not run XADD")
 	l.send(n, "one", 1)
 	l.awaitAll()
 	awaitEmpty(t, n)
