@@ -11,9 +11,10 @@ var storeCommands []func() *cobra.Command
 
 func storeCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "store",
-		Short: "Check, repair, back up or restore a node's store",
-		Args:  cobra.NoArgs,
+		Use:     "store",
+		Short:   "Check, repair, back up or restore a node's store",
+		Example: "  databelt store check databelt-store\n  databelt store backup edge-1.backup",
+		Args:    cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
 			return badInput(errors.New("say what to do with the store: check, repair, backup or restore"))
 		},
