@@ -175,3 +175,18 @@ func TestCheckSetsUpARemovedFolder(t *testing.T) {
 	must(t, store.Close())
 	storetest.WantLanes(t, openIn(t, folder).Queue(), map[string]int{"kept": 1})
 }
+
+// A node that took the table for empty would free every payload.
+func TestATableWhoseNameIsDamagedDoesNotSeemEmpty(t *testing.T) {
+	folder := t.TempDir()
+	store, path := openIn(t, folder), filepath.Join(folder, databaseName)
+	must(t, store.Queue().Commit(t.Context(), []queue.Op{{Verb: queue.Put, In: "holds", Key: "a"}}, false))
+	file, err := os.ReadFile(path)
+	must(t, err)
+	must(t, os.WriteFile(path, bytes.ReplaceAll(file, []byte("/holds"), []byte("/holdr")), fileMode))
+	_, err = store.Queue().Scan(t.Context(), "holds", "a", "", 1)
+	storetest.WantMessage(t, err, "databelt store repair "+folder)
+	must(t, store.Close())
+	_, err = Open(folder, quiet)
+	storetest.WantMessage(t, err, "is not what was written")
+}

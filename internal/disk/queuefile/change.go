@@ -14,10 +14,12 @@ type change struct {
 	tx *bbolt.Tx
 	header
 	touched map[place]*bbolt.Bucket
+	// exists says, after finish, which of those are left.
+	exists places
 }
 
 func newChange(tx *bbolt.Tx, h header) *change {
-	return &change{tx: tx, header: h, touched: map[place]*bbolt.Bucket{}}
+	return &change{tx: tx, header: h, touched: map[place]*bbolt.Bucket{}, exists: places{}}
 }
 
 func (c *change) family(lanes bool) *bbolt.Bucket {
@@ -90,10 +92,11 @@ func (c *change) apply(verb queue.Verb, r queue.Record) error {
 // finish drops what is empty, and writes the header.
 func (c *change) finish() error {
 	for in, b := range c.touched {
-		if b.Sequence() > 0 && (in.lane || c.tallied()) {
+		if c.exists[in] = true; b.Sequence() > 0 && (in.lane || c.tallied()) {
 			continue
 		}
 		if first, _ := b.Cursor().First(); first == nil {
+			c.exists[in] = false
 			if err := c.family(in.lane).DeleteBucket(bucketName(in.name)); err != nil {
 				return err
 			}

@@ -85,7 +85,7 @@ func (f *File) write(prepare func(*snapshot) (apply func(*change) error, _ error
 		return f.damaged(err)
 	}
 	f.previous.awaitReaders()
-	commitErr := f.update(before.header, apply)
+	exists, commitErr := f.update(before.header, apply)
 	if _, damaged := errors.AsType[*DamageError](commitErr); damaged {
 		return commitErr
 	}
@@ -95,6 +95,7 @@ func (f *File) write(prepare func(*snapshot) (apply func(*change) error, _ error
 		return f.damaged(err)
 	case after.meta != before.meta:
 		// If it was the last sync that failed, the commit shows all the same.
+		after.places = before.places.with(exists)
 		f.publish(after)
 	case commitErr == nil:
 		return f.damaged(errMeta)
@@ -120,7 +121,7 @@ func (s *snapshot) checkUnchanged() error {
 }
 
 // update survives damage that came after the check, such as a file that is cut under bbolt's map of it.
-func (f *File) update(h header, apply func(*change) error) (err error) {
+func (f *File) update(h header, apply func(*change) error) (exists places, err error) {
 	var tx *bbolt.Tx
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
@@ -130,16 +131,16 @@ func (f *File) update(h header, apply func(*change) error) (err error) {
 		}
 	}()
 	if tx, err = f.db.Begin(true); err != nil {
-		return err
+		return nil, err
 	}
 	c := newChange(tx, h)
 	if err = apply(c); err == nil {
 		err = c.finish()
 	}
 	if err != nil {
-		return errors.Join(err, tx.Rollback())
+		return nil, errors.Join(err, tx.Rollback())
 	}
-	return tx.Commit()
+	return c.exists, tx.Commit()
 }
 
 // abandon ends a transaction that has panicked. If that cannot be done, closing bbolt would wait for ever.

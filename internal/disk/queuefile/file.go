@@ -197,6 +197,9 @@ func (f *File) attach(handle *os.File) error {
 	// The free list is how a repair tells the pages in use from old ones, when the tree is broken.
 	db.NoFreelistSync = false
 	s, err := loadSnapshot(handle)
+	if err == nil {
+		err = s.findPlaces()
+	}
 	if err != nil {
 		return errors.Join(&DamageError{f.path, err}, db.Close())
 	}

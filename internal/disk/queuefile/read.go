@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"os"
 	"strings"
@@ -19,11 +20,37 @@ type snapshot struct {
 	pages pages
 	meta  meta
 	root
-	handle  *os.File
+	handle *os.File
+	// places has the lanes and tables that exist. Were a name damaged, all its records would seem absent.
+	places  places
 	readers sync.WaitGroup
 	// buckets has, by place, those that have been looked up.
 	buckets sync.Map
 }
+
+// places is never changed, as snapshots share it.
+type places map[place]bool
+
+// with returns the set after changes, which say for some places whether they exist.
+func (p places) with(changes places) places {
+	changed := p
+	for in, exists := range changes {
+		if exists != p[in] {
+			changed = maps.Clone(p)
+			break
+		}
+	}
+	for in, exists := range changes {
+		if exists && !p[in] {
+			changed[in] = true
+		} else if !exists && p[in] {
+			delete(changed, in)
+		}
+	}
+	return changed
+}
+
+var errName = errors.New("the name of a lane or table is not what was written")
 
 func loadSnapshot(file *os.File) (_ *snapshot, err error) {
 	m, _ := newestMeta(file)
@@ -55,7 +82,10 @@ func (s *snapshot) bucket(in place) (bucket, error) {
 	if known, ok := s.buckets.Load(in); ok {
 		return known.(bucket), nil
 	}
-	b, _, err := s.pages.child(s.family(in.lane), bucketName(in.name))
+	b, found, err := s.pages.child(s.family(in.lane), bucketName(in.name))
+	if err == nil && found != s.places[in] {
+		err = errName
+	}
 	if err == nil {
 		s.buckets.Store(in, b)
 	}
@@ -155,14 +185,30 @@ func (f *File) Scan(ctx context.Context, table, prefix, after string, limit int)
 	return rows, err
 }
 
+func (s *snapshot) eachBucket(lanes bool, visit func(in place, b bucket) error) error {
+	return walker{pages: s.pages}.walk(s.family(lanes), nil, func(e element) error {
+		b, err := e.bucket()
+		if err != nil {
+			return fmt.Errorf("the bucket %q %w", e.key, err)
+		}
+		return visit(place{lanes, string(e.key[1:])}, b)
+	})
+}
+
+// findPlaces is for a file that has just been checked.
+func (s *snapshot) findPlaces() error {
+	s.places = places{}
+	add := func(in place, _ bucket) error { s.places[in] = true; return nil }
+	return errors.Join(s.eachBucket(true, add), s.eachBucket(false, add))
+}
+
 func (f *File) eachBucket(ctx context.Context, lanes bool, visit func(name string, b bucket)) error {
 	return f.view(ctx, func(s *snapshot) error {
-		return walker{pages: s.pages}.walk(s.family(lanes), nil, func(e element) error {
-			b, err := e.bucket()
-			if err != nil {
-				return fmt.Errorf("the bucket %q %w", e.key, err)
+		return s.eachBucket(lanes, func(in place, b bucket) error {
+			if !s.places[in] {
+				return errName
 			}
-			visit(string(e.key[1:]), b)
+			visit(in.name, b)
 			return nil
 		})
 	})
