@@ -12,7 +12,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"databelt.dev/databelt/adapters/redis"
 	"databelt.dev/databelt/cmd/internal/send"
 	"databelt.dev/databelt/internal/disk"
 	"databelt.dev/databelt/internal/node"
@@ -98,7 +97,7 @@ func examineStore(ctx context.Context, location string, options storecheck.Optio
 
 // stoppedTenant returns the node whose keys are meant. Using a name that has none would make some.
 func stoppedTenant(ctx context.Context, url, name string) (string, error) {
-	tenants, err := redis.Survey(ctx, url)
+	tenants, err := node.Tenants(ctx, url)
 	if err != nil {
 		return "", err
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/storecheck"
 )
 
@@ -21,7 +22,7 @@ func describeReport(r *storecheck.Report, repair bool) string {
 	var text strings.Builder
 	line := func(format string, args ...any) { fmt.Fprintf(&text, format+"\n", args...) }
 	for _, finding := range r.Damage {
-		if line("%s: %s", finding.Where, finding.Problem); finding.Identity.String() != "" {
+		if line("%s: %s", finding.Where, finding.Problem); finding.Identity != (record.Identity{}) {
 			line("    %s", finding.Identity)
 		}
 	}
