@@ -26,6 +26,8 @@ const (
 const (
 	entryCost = 64
 	rowCost   = 128
+	// failureCost is for the reason and the timer of a dead letter. Its data also grows by a third, as base64.
+	failureCost = 1 << 10
 )
 
 // Account is where the bytes of an entry or a row are counted.
@@ -38,13 +40,15 @@ type Account struct {
 type Cost struct {
 	Account
 	Bytes int64
+	// Growth is about how much more an entry would take as a dead letter.
+	Growth int64
 	// Slot has an Event if the entry or row refers to one.
 	Slot Slot
 }
 
 // CostOfEntry returns the Cost of an entry, as the store has it.
 func CostOfEntry(value []byte) Cost {
-	cost := Cost{Account: Account{Use: ForWaiting}, Bytes: int64(entryCost + len(value))}
+	cost := Cost{Account: Account{Use: ForWaiting}, Bytes: int64(entryCost + len(value)), Growth: int64(failureCost + len(value)/3)}
 	if slot, shared := SlotOfEntry(value); shared {
 		cost.Owner, cost.Slot = OwnerOfID(slot.Event), slot
 	} else {
@@ -60,7 +64,7 @@ func CostOfRow(table, key string, value []byte) Cost {
 		return Cost{}
 	}
 	// Redis keeps a key twice, once for the order.
-	cost := Cost{Account{OwnerOfValue(value), ForOther}, int64(rowCost + 2*len(key) + len(value)), Slot{}}
+	cost := Cost{Account: Account{OwnerOfValue(value), ForOther}, Bytes: int64(rowCost + 2*len(key) + len(value))}
 	if slot, shared := SlotOfRow(table, value); shared {
 		cost.Slot = slot
 	}

@@ -111,6 +111,22 @@ func TestOneBrokersDeadLettersLeaveAnotherItsShare(t *testing.T) {
 	}
 }
 
+func TestTinyEventsLeaveRoomOnADiskToBecomeDeadLetters(t *testing.T) {
+	t.Parallel()
+	rig.FakeClock(t, func(t *testing.T) {
+		held := newGate()
+		bad := rig.Subscribe(t, held.before(func(w http.ResponseWriter, _ rig.Call) { http.Error(w, strings.Repeat("no ", 200), http.StatusBadRequest) }))
+		good := rig.Subscribe(t, nil)
+		n := rig.Single(t, rig.Options{Manifests: inNamespace("bad", rig.Broker()+rig.Trigger("t", "", bad.URL)) + inNamespace("good", rig.Broker()+rig.Trigger("t", "", good.URL))})
+		n.Disk.SetCapacity(400_000)
+		_, accepted := postUntilRefused(t, n, "bad", 10, settle)
+		held.open()
+		n.AwaitNotes(activity.DeadLettered, accepted)
+		rig.Sleep(time.Second)
+		wantAccepted(t, postTo(t, n, "good", "one", 20_000))
+	})
+}
+
 func TestAQuotaBoundsABrokerAndEvictsOnlyItsOwn(t *testing.T) {
 	t.Parallel()
 	rig.FakeClock(t, func(t *testing.T) {

@@ -13,9 +13,20 @@ import (
 // totals are bytes by account. None is zero.
 type totals map[record.Account]int64
 
+// growth has the Growth of all entries, which is no part of the sum.
+var growth = record.Account{Use: "growth"}
+
 func (t totals) add(cost record.Cost, times int64) {
-	if t[cost.Account] += times * cost.Bytes; t[cost.Account] == 0 {
-		delete(t, cost.Account)
+	t.change(cost.Account, times*cost.Bytes)
+	t.change(growth, times*cost.Growth)
+}
+
+func (t totals) change(account record.Account, bytes int64) {
+	if bytes == 0 {
+		return
+	}
+	if t[account] += bytes; t[account] == 0 {
+		delete(t, account)
 	}
 }
 
@@ -56,8 +67,9 @@ func (c *counts) apply(changes totals) {
 	for account, bytes := range changes {
 		// A job can outlive a store that lost it. Its end must not hide the work that comes after.
 		bytes = max(bytes, -c.totals[account])
-		c.totals.add(record.Cost{Account: account, Bytes: bytes}, 1)
-		c.sum.Add(bytes)
+		if c.totals.change(account, bytes); account != growth {
+			c.sum.Add(bytes)
+		}
 	}
 }
 
@@ -70,20 +82,23 @@ func (c *counts) replace(with totals) {
 		return bytes < 0
 	})
 	c.totals = with
-	c.sum.Store(sum)
+	c.sum.Store(sum - with[growth])
 }
 
 // Used returns the bytes that all entries and rows take.
 func (l *Ledger) Used() int64 { return l.writer.counts.sum.Load() }
 
-// Accounts visits the parts of Used. visit must not block.
-func (l *Ledger) Accounts(visit func(record.Account, int64)) {
+// Accounts visits the parts of Used, and returns the Growth of all entries. visit must not block.
+func (l *Ledger) Accounts(visit func(record.Account, int64)) int64 {
 	c := &l.writer.counts
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for account, bytes := range c.totals {
-		visit(account, bytes)
+		if account != growth {
+			visit(account, bytes)
+		}
 	}
+	return c.totals[growth]
 }
 
 // Recount counts the store again if a commit's outcome was never learned, or writes may have been lost.

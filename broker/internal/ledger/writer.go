@@ -105,7 +105,7 @@ func (w *writer) commit(c *change) error {
 		copy(c.ops, ops)
 		w.counts.apply(effect.all)
 		for account, bytes := range effect.passed {
-			effect.recount.totals.add(record.Cost{Account: account, Bytes: bytes}, 1)
+			effect.recount.totals.change(account, bytes)
 		}
 		return nil
 	})

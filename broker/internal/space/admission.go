@@ -47,8 +47,8 @@ type Usage struct {
 	// States is the part of Used that payloads take, Largest the size of the largest,
 	// and Unwritten the part that writers have reserved and not yet stored.
 	States, Largest, Unwritten int64
-	// Queued is the part of Used that waiting entries take. They grow if they become dead letters.
-	Queued int64
+	// Growth is how much more the waiting entries would take as dead letters.
+	Growth int64
 
 	// Own is the Broker that asks, and Others are the rest.
 	Own    Holding
@@ -202,7 +202,7 @@ func (u Usage) shortOfStore(extra, own int64) shortage {
 	if u.isWithinShare(extra, u.capacity()) {
 		// Whoever has the backlog has left that room, and it is not for this Broker to keep up.
 		headroom = min(headroom, max(u.Own.Held-own, 0))
-	} else if len(u.Others) > 0 && free >= headroom && free < headroom+u.kept(u.capacity())+u.Queued/2 {
+	} else if len(u.Others) > 0 && free >= headroom && free < headroom+u.kept(u.capacity())+u.Growth {
 		return ofShares
 	}
 	if free < headroom {

@@ -78,7 +78,7 @@ func TestDecide(t *testing.T) {
 		"never the other's share":          {Work{Class: Sender, Size: 701}, shared(0, 0), TooLarge},
 		"a disk keeps the share too":       {Work{Class: Sender}, onDisk(621, 0), Full},
 		"and no more":                      {Work{Class: Sender}, onDisk(620, 0), Admit},
-		"but room for entries to grow":     {Work{Class: Sender}, changed(onDisk(620, 0), func(u *Usage) { u.Queued = 2 }), Full},
+		"but room for entries to grow":     {Work{Class: Sender}, changed(onDisk(620, 0), func(u *Usage) { u.Growth = 1 }), Full},
 		"a share may use the headroom":     {Work{Class: Sender, Extra: 40}, onDisk(0, 740), Admit},
 		"but not what the disk lacks":      {Work{Class: Sender, Extra: 60}, onDisk(0, 740), Full},
 

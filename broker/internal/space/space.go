@@ -78,12 +78,9 @@ func (m *Manager) view(owner record.Owner) *view {
 	m.Payloads.Owners(func(each record.Owner, bytes int64) {
 		v.held[each], v.Used, v.States = v.held[each]+bytes, v.Used+bytes, v.States+bytes
 	})
-	m.Ledger.Accounts(func(a record.Account, bytes int64) {
+	v.Growth = m.Ledger.Accounts(func(a record.Account, bytes int64) {
 		v.held[a.Owner], v.Used = v.held[a.Owner]+bytes, v.Used+bytes
-		switch a.Use {
-		case record.ForWaiting:
-			v.Queued += bytes
-		case record.ForGrace:
+		if a.Use == record.ForGrace {
 			v.inGrace = append(v.inGrace, a.Owner)
 		}
 	})
