@@ -7,8 +7,8 @@ import (
 	"databelt.dev/databelt/internal/workflow"
 )
 
-// usualCalls bounds the memory of the calls under way, about 70 kB each, unless a Trigger's concurrency asks for more.
-const usualCalls = 256
+// usualCalls bounds the memory of the calls under way, about 50 kB each, unless a Trigger's concurrency asks for more.
+const usualCalls = 384
 
 // callBudget returns how many calls may be under way at once, and the lanes that make them.
 // maxCalls is what the process can afford, or zero if that is not known.

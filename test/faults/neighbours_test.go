@@ -223,7 +223,7 @@ func TestHungSubscribersLeaveOthersTheirCalls(t *testing.T) {
 			wantAccepted(t, postBatch(t, n, eventsOf(eventType, 0, 70, "")))
 			rig.Sleep(time.Second)
 		}
-		if calls := len(hung.Calls()); calls > 256 {
+		if calls := len(hung.Calls()); calls > 384 {
 			t.Errorf("%d calls are under way", calls)
 		}
 		wantAccepted(t, postBatch(t, n, eventsOf("good", 0, 200, "")))
