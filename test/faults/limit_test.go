@@ -197,3 +197,25 @@ func TestRedisAtItsMaxmemory(t *testing.T) {
 		})
 	}
 }
+
+func TestAPayloadIsJudgedBeforeItsUploadAndNotAgain(t *testing.T) {
+	t.Parallel()
+	rig.FakeClock(t, func(t *testing.T) {
+		function := rig.Subscribe(t, hang)
+		n := rig.Single(t, rig.Options{Manifests: rig.Broker() + rig.Trigger("t", "", function.URL)})
+		n.Disk.SetCapacity(4 * megabyte)
+		rig.Sleep(time.Second)
+		header := rig.Event("e")
+		header.Set("Expect", "100-continue")
+		mustAnswer(t, open(t, n.URL, announcement(header, 4*megabyte)), http.StatusRequestEntityTooLarge)
+
+		// It takes more than half of the store, and outlasts its reservation.
+		slow := open(t, n.URL, announcement(rig.Event("e"), 3*megabyte))
+		for range 3 {
+			rig.Sleep(2 * time.Second)
+			_, err := slow.Write(make([]byte, megabyte))
+			must(t, err)
+		}
+		mustAnswer(t, slow, http.StatusAccepted)
+	})
+}
