@@ -76,6 +76,9 @@ func New(config Config) *Server {
 		"POST " + adminapi.DeadLettersPath + "/replay": s.serveSettle,
 		"POST " + adminapi.DeadLettersPath + "/drop":   s.serveSettle,
 		"POST " + adminapi.ChallengePath:               s.serveChallenge,
+		"GET " + adminapi.DrainPath:                    s.serveDrain,
+		"POST " + adminapi.DrainPath:                   s.serveDrain,
+		"DELETE " + adminapi.DrainPath:                 s.serveDrain,
 		// These two are the page's own, and change with it.
 		"GET /page/data/overview": s.serveOverview,
 		"GET /page/data/network":  s.serveNetwork,

@@ -39,26 +39,6 @@ func (b *backend) Survey(
 	return sure, nil
 }
 
-// Survey lists the nodes that have keys in a Redis.
-//
-// Deprecated: use node.Tenants. This package is to export nothing new.
-func Survey(ctx context.Context, storeURL string) (nodes []surveyed, _ error) {
-	store, err := Open(storeURL, "", nil)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = store.Close() }() // Nothing was written.
-	_, err = store.(*backend).Survey(ctx, nil, func(node string, running bool, _ int64, _ map[string]int64) {
-		nodes = append(nodes, surveyed{node, running})
-	})
-	return nodes, err
-}
-
-type surveyed = struct {
-	Name    string
-	Running bool
-}
-
 func findNodes(ctx context.Context, c *client) (names []string, err error) {
 	var mu sync.Mutex
 	search := func(ctx context.Context, server goredis.Cmdable) error {

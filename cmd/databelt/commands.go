@@ -17,6 +17,7 @@ func commands() []*cobra.Command {
 		statesCommand(),
 		linksCommand(),
 		deadLettersCommand(),
+		drainCommand(),
 		storeCommand(),
 		versionCommand(),
 	}

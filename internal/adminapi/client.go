@@ -91,7 +91,7 @@ func (c *Client) do(ctx context.Context, method, path string, body []byte, answe
 }
 
 // laterFeatures says what a node of the first release cannot do, by the path that it lacks.
-var laterFeatures = map[string]string{LinksPath: "list links", ChallengePath: "make a backup"}
+var laterFeatures = map[string]string{LinksPath: "list links", ChallengePath: "make a backup", DrainPath: "be drained"}
 
 // send returns the body of a 200.
 func (c *Client) send(ctx context.Context, method, path string, body []byte) (io.ReadCloser, error) {

@@ -42,6 +42,10 @@ func Inspect(r queue.Record) ([]*Delivery, error) {
 		return nil, json.Unmarshal(r.Value, new(Hold))
 	case Names:
 		return nil, json.Unmarshal(r.Value, new(Name))
+	case NameVersions:
+		return nil, json.Unmarshal(r.Value, new(NameVersion))
+	case NameTerms:
+		return nil, json.Unmarshal(r.Value, new(NameTerm))
 	case Receipts:
 		return nil, json.Unmarshal(r.Value, new(Receipt))
 	case FollowedNames:
@@ -131,7 +135,7 @@ func Identify(value []byte) Identity {
 func Places(value []byte) []string {
 	places := []string{
 		Holds, Names, Updates, Joins, DeadLetters, Replicated, Replicas, Shared, Tails, Receipts, FollowedNames, Settings,
-		Events, EventSlots, Dedupe, DedupeTimers,
+		Events, EventSlots, Staged, Dedupe, DedupeTimers, NameVersions, NameTerms, NameVersionTimers, GuardTimers,
 		GraceTimers, AskTimers, JoinTimers, DeadLetterTimers, UpdateTimers, ReplicaTimers, EvacuationTimers, GlobalStage.Lane(""),
 	}
 	if trigger := find(triggerField, value); trigger != "" {

@@ -30,6 +30,9 @@ func (c *counts) backlog() (sum int) {
 }
 
 func (s *Service) count(ctx context.Context) (*counts, error) {
+	if err := s.Ledger.Unstage(ctx); err != nil {
+		return nil, err
+	}
 	deliveries, err := s.Ledger.Backlog(ctx)
 	c := &counts{
 		deliveries: deliveries, joins: map[string]int{}, names: map[string]int{}, nameReplicas: map[string]int{},

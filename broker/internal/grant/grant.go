@@ -15,6 +15,7 @@ import (
 
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/routing"
+	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
@@ -86,7 +87,8 @@ func (s *Signer) Recover(ctx context.Context) error {
 		return nil
 	}
 	stored, found, err := s.ledger.Queue.Get(ctx, record.Settings, secretSetting)
-	if found {
+	// A damaged secret is replaced, as a part of it could be guessed.
+	if _, damaged := queue.Damaged(stored); found && !damaged {
 		s.own = string(stored)
 	} else if err == nil {
 		tx := ledger.Tx{AllowWhenFull: true}

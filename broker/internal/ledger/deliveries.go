@@ -5,7 +5,6 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"strconv"
 
 	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/record"
@@ -21,7 +20,7 @@ type Held struct {
 // EachHeld visits the lanes, the open joins and the dead letters, and leaves out what is
 // damaged. Work that moves meanwhile may be missed, or visited twice.
 func (l *Ledger) EachHeld(ctx context.Context, visit func(Held) error) error {
-	if err := l.eachEntry(ctx, func(lane string, entry queue.Entry) error {
+	if err := EachEntry(ctx, l.Queue, func(lane string, entry queue.Entry) error {
 		d, damage := record.Decode(entry.Value)
 		if stage, _ := record.SplitLane(lane); damage == nil && stage != record.GlobalStage {
 			return visit(Held{Events: d.Events()})
@@ -44,17 +43,18 @@ func (l *Ledger) EachHeld(ctx context.Context, visit func(Held) error) error {
 }
 
 // EachDamaged visits the records that should hold an event and cannot be read.
-func (l *Ledger) EachDamaged(ctx context.Context, visit func(in, place string, value []byte)) error {
-	err := l.eachEntry(ctx, func(lane string, entry queue.Entry) error {
+func (l *Ledger) EachDamaged(ctx context.Context, visit func(queue.Record)) error {
+	err := EachEntry(ctx, l.Queue, func(lane string, entry queue.Entry) error {
 		if _, damage := record.Decode(entry.Value); damage != nil {
-			visit(lane, strconv.FormatUint(entry.Seq, 10), entry.Value)
+			visit(queue.Record{In: lane, Seq: entry.Seq, Value: entry.Value})
 		}
 		return nil
 	})
 	for _, table := range []string{record.Joins, record.DeadLetters, record.Replicas} {
 		err = errors.Join(err, l.Scan(ctx, table, "", "", func(row queue.Row) error {
-			if _, damage := record.Inspect(queue.Record{In: table, Key: row.Key, Value: row.Value}); damage != nil {
-				visit(table, row.Key, row.Value)
+			r := queue.Record{In: table, Key: row.Key, Value: row.Value}
+			if _, damage := record.Inspect(r); damage != nil {
+				visit(r)
 			}
 			return nil
 		}))
@@ -62,12 +62,13 @@ func (l *Ledger) EachDamaged(ctx context.Context, visit func(in, place string, v
 	return err
 }
 
-func (l *Ledger) eachEntry(ctx context.Context, visit func(lane string, entry queue.Entry) error) error {
-	lanes, err := l.Queue.Lanes(ctx)
+// EachEntry visits the entries of all lanes.
+func EachEntry(ctx context.Context, store queue.Store, visit func(lane string, entry queue.Entry) error) error {
+	lanes, err := store.Lanes(ctx)
 	for _, lane := range slices.Sorted(maps.Keys(lanes)) {
 		for after, more := uint64(0), true; more && err == nil; {
 			var entries []queue.Entry
-			entries, err = l.Queue.Read(ctx, lane, after, PageSize)
+			entries, err = store.Read(ctx, lane, after, PageSize)
 			for _, entry := range entries {
 				if after = entry.Seq; err == nil {
 					err = visit(lane, entry)

@@ -1,6 +1,7 @@
 package payload
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -9,6 +10,7 @@ import (
 
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/internal/activity"
+	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/state"
 )
@@ -67,16 +69,38 @@ func (s *Store) FreeCandidates(ctx context.Context) error {
 
 // Sweep searches the whole store for states with no hold, which a crash leaves behind.
 func (s *Store) Sweep(ctx context.Context) error {
-	var scanErr error
+	var (
+		unheld  []string
+		scanErr error
+	)
 	err := s.Recount(ctx, func(info state.Info) {
 		if scanErr == nil {
 			var held bool
 			if held, scanErr = s.isHeld(ctx, info.ID); !held {
-				s.freeLater(info.ID)
+				unheld = append(unheld, info.ID)
 			}
 		}
 	})
-	return errors.Join(err, scanErr)
+	if err = errors.Join(err, scanErr); err != nil || len(unheld) == 0 {
+		return err
+	}
+	if damaged, err := s.HasDamagedHold(ctx); damaged || err != nil {
+		return cmp.Or(err, errors.New("a hold is damaged, so states that look unused stay until the node restarts"))
+	}
+	s.addCandidates(unheld...)
+	s.FreeSoon()
+	return nil
+}
+
+// HasDamagedHold reports whether a hold fails its checksum. Its key may then be wrong, so that its state looks unused.
+func (s *Store) HasDamagedHold(ctx context.Context) (damaged bool, err error) {
+	err = s.Ledger.Scan(ctx, record.Holds, "", "", func(row queue.Row) error {
+		if _, damaged = queue.Damaged(row.Value); damaged {
+			return ledger.ErrStop
+		}
+		return nil
+	})
+	return damaged, err
 }
 
 func (s *Store) isHeld(ctx context.Context, id string) (bool, error) {

@@ -49,13 +49,7 @@ func (s *Service) Recover(ctx context.Context) error {
 	}
 	needed, err := s.Ledger.Has(ctx, queue.RepairedTable, queue.RepairedKey)
 	if !needed && err == nil {
-		err = s.Ledger.Scan(ctx, record.Holds, "", "", func(row queue.Row) error {
-			// Its key may be damaged too, and then the state that it was for looks unused.
-			if _, needed = queue.Damaged(row.Value); needed {
-				return ledger.ErrStop
-			}
-			return nil
-		})
+		needed, err = s.Payloads.HasDamagedHold(ctx)
 	}
 	if needed && err == nil {
 		err = s.rebuild(ctx)
@@ -65,8 +59,11 @@ func (s *Service) Recover(ctx context.Context) error {
 }
 
 func (s *Service) rebuild(ctx context.Context) error {
+	if err := s.Ledger.Unstage(ctx); err != nil {
+		return err
+	}
 	w := &writer{ledger: s.Ledger, wanted: map[string]bool{}}
-	for _, step := range []func(context.Context, *writer) error{s.restoreHolds, s.dropUnwantedHolds, s.restoreTimers} {
+	for _, step := range []func(context.Context, *writer) error{s.restoreSlots, s.restoreHolds, s.dropUnwantedHolds, s.restoreTimers} {
 		if err := step(ctx, w); err != nil {
 			return err
 		} else if err := w.flush(); err != nil {

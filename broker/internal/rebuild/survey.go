@@ -3,6 +3,7 @@ package rebuild
 import (
 	"cmp"
 	"context"
+	"strconv"
 	"time"
 
 	"databelt.dev/databelt/broker/internal/ledger"
@@ -11,9 +12,15 @@ import (
 	"databelt.dev/databelt/internal/routes"
 )
 
-// Damaged notes a record that cannot be read. place is its key, or its number in a lane.
-func (s *Service) Damaged(in, place string) {
-	if _, known := s.reported.LoadOrStore(in+" "+place, false); !known {
+// place is an entry or a row.
+type place struct {
+	in, key string
+	seq     uint64
+}
+
+// Damaged notes a record that cannot be read. It needs no Value.
+func (s *Service) Damaged(r queue.Record) {
+	if _, known := s.reported.LoadOrStore(place{r.In, r.Key, r.Seq}, false); !known {
 		s.suspect.Store(true)
 		s.SurveySoon()
 	}
@@ -29,17 +36,23 @@ func (s *Service) Survey(ctx context.Context) (err error) {
 			s.suspect.Store(true)
 		}
 	}()
-	if err := s.Ledger.EachDamaged(ctx, s.report); err != nil {
+	if err := s.Ledger.EachDamaged(ctx, func(r queue.Record) { s.report(ctx, r) }); err != nil {
 		return err
 	}
 	return cmp.Or(s.recallLost(ctx), s.MendNames(ctx))
 }
 
-func (s *Service) report(in, place string, value []byte) {
-	if logged, _ := s.reported.Swap(in+" "+place, true); logged != true {
-		s.Report.Log.Error("a stored record is damaged, and is not delivered; `databelt store check` lists all, and `store repair` removes them",
-			"in", in, "record", place, "about", record.Describe(value))
+func (s *Service) report(ctx context.Context, r queue.Record) {
+	if logged, _ := s.reported.Swap(place{r.In, r.Key, r.Seq}, true); logged == true {
+		return
 	}
+	about := r.Value
+	if slot, shared := record.SlotOf(r); shared && record.Identify(about).Event == "" {
+		// After an error, the record is named without its event.
+		about, _, _ = s.Ledger.Queue.Get(ctx, record.Events, slot.Event)
+	}
+	s.Report.Log.Error("a stored record is damaged, and is left out; `databelt store check` lists all, and `store repair` removes them",
+		"in", r.In, "record", cmp.Or(r.Key, strconv.FormatUint(r.Seq, 10)), "about", record.Describe(about))
 }
 
 // recallLost marks the guards that have no readable delivery.
