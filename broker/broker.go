@@ -16,6 +16,7 @@ import (
 	"databelt.dev/databelt/broker/internal/deadletter"
 	"databelt.dev/databelt/broker/internal/dedupe"
 	"databelt.dev/databelt/broker/internal/deliver"
+	"databelt.dev/databelt/broker/internal/drain"
 	"databelt.dev/databelt/broker/internal/grant"
 	"databelt.dev/databelt/broker/internal/group"
 	"databelt.dev/databelt/broker/internal/handover"
@@ -28,12 +29,14 @@ import (
 	"databelt.dev/databelt/broker/internal/outbound"
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/placer"
+	"databelt.dev/databelt/broker/internal/rebuild"
 	"databelt.dev/databelt/broker/internal/replica"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/broker/internal/routing"
 	"databelt.dev/databelt/broker/internal/space"
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/queue"
 	"databelt.dev/databelt/internal/record"
 	"databelt.dev/databelt/internal/rpc"
 )
@@ -66,14 +69,19 @@ func New(config dataplane.Config) dataplane.Node {
 	places := &placer.Placer{Self: self, Peers: peers, Queues: turns, Lanes: lanes, Report: reporter, Snapshot: config.Snapshot, Readings: config.Readings}
 	named := &names.Service{
 		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Transfers: transfers, Placer: places, Report: reporter,
-		Background: background,
+		Background: background, Takeover: config.Takeover,
 	}
 	queues := &outbound.Counter{Self: self, Queue: lanes.Events.Whole(lanes.Store), Router: router}
 	deadLetters := &deadletter.Store{Ledger: store, Router: router}
 	joins := &join.Service{Self: self, Ledger: store, Router: router, Placer: places, Transfers: transfers}
 	replicas := &replica.Service{
 		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers,
-		Placer: places, Report: reporter, Takeover: config.Takeover,
+		Placer: places, DeadLetters: deadLetters, Report: reporter, Takeover: config.Takeover,
+	}
+	rebuilder := &rebuild.Service{Ledger: store, Payloads: payloads, Names: named, Report: reporter, SetAside: config.SetAside}
+	drains := &drain.Service{
+		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers,
+		DeadLetters: deadLetters, Replicas: replicas, Report: reporter,
 	}
 	signer := grant.NewSigner(config.PublicURL, config.Secrets, store)
 	repeats := &dedupe.Store{Ledger: store}
@@ -100,13 +108,13 @@ func New(config dataplane.Config) dataplane.Node {
 	}
 
 	// What each lane does with its jobs.
-	jobs := &dispatcher{life: life, report: reporter, queues: turns, global: transfers.SyncGlobal, stages: map[record.Stage]stageHandler{
+	jobs := &dispatcher{life: life, report: reporter, queues: turns, drain: drains, global: transfers.SyncGlobal, stages: map[record.Stage]stageHandler{
 		record.CallStage: caller.Call,
 		record.JoinStage: neverDue(joins.Add),
 		record.SendStage: neverDue(handovers.Send),
 		record.SinkStage: caller.PostToSink,
 	}}
-	lanes.Work, lanes.Limit, lanes.Rules, lanes.Abandoned, lanes.Damaged = jobs.work, jobs.limit, jobs.rules, jobs.abandoned, jobs.damaged
+	lanes.Work, lanes.Limit, lanes.Rules, lanes.Abandoned = jobs.work, jobs.limit, jobs.rules, jobs.abandoned
 	lanes.Budget.Short = jobs.shortOfCalls
 
 	// What other nodes can ask.
@@ -114,7 +122,7 @@ func New(config dataplane.Config) dataplane.Node {
 	payload.OpNeeded.Serve(ops, remoteHolds.Answer)
 	payload.OpHoldChanges.Serve(ops, remoteHolds.Changes.Answer)
 	transfer.OpDescribe.Serve(ops, transfers.Describe)
-	transfer.OpStore.ServePush(ops, transfers.Receive)
+	transfer.OpStore.ServePush(ops, drain.GuardStates(drains, transfers.Receive))
 	transfer.OpFetch.ServePull(ops, transfers.Supply)
 	transfer.OpForward.Serve(ops, transfers.Forward)
 	placer.OpLoad.Serve(ops, places.AnswerLoad)
@@ -122,13 +130,18 @@ func New(config dataplane.Config) dataplane.Node {
 	names.OpPrefetch.Serve(ops, named.AnswerPrefetch)
 	names.OpCarry.Serve(ops, named.AnswerCarry)
 	names.OpPublish.Serve(ops, named.Apply)
-	replica.OpReplicate.Serve(ops, replicas.Receive)
+	names.OpClaim.Serve(ops, named.AnswerClaim)
+	names.OpReplicate.Serve(ops, drain.Guard(drains, named.AnswerReplicate))
+	names.OpKept.Serve(ops, named.AnswerKept)
+	replica.OpReplicate.Serve(ops, drain.Guard(drains, replicas.Receive))
+	replica.OpResign.Serve(ops, replicas.AnswerResign)
 	replica.OpPending.Serve(ops, replicas.AnswerPending)
-	replica.OpChanges.Serve(ops, replicas.Changes.Answer)
-	handover.OpBatch.Serve(ops, handovers.AcceptBatch)
+	replica.OpChanges.Serve(ops, replicas.AnswerChanges)
+	handover.OpBatch.Serve(ops, drain.Guard(drains, handovers.AcceptBatch))
 	handover.OpUnfinished.Serve(ops, handovers.AnswerUnfinished)
-	handover.OpHandOver.Serve(ops, handovers.Accept)
-	handover.OpCustody.Serve(ops, handovers.AcceptCustody)
+	handover.OpHandOver.Serve(ops, drain.Guard(drains, handovers.Accept))
+	handover.OpCustody.Serve(ops, drain.Guard(drains, handovers.AcceptCustody))
+	drain.OpPass.Serve(ops, drain.Guard(drains, drains.Take))
 
 	// Durable timers and background tasks. Each has a goroutine of its own.
 	store.OnTimers(record.GraceTimers, payloads.EndGrace)
@@ -139,6 +152,9 @@ func New(config dataplane.Config) dataplane.Node {
 	store.OnTimers(record.JoinTimers, joins.Expire)
 	store.OnTimers(record.DedupeTimers, repeats.Forget)
 	store.OnTimers(record.ReplicaTimers, replicas.Announce)
+	store.OnTimers(record.NameVersionTimers, named.ForgetDeletions)
+	store.OnTimers(record.GuardTimers, rebuilder.ForgetGuards)
+	rebuilder.SurveySoon = store.Task("look into damaged records", rebuilder.Survey)
 	payloads.FreeSoon = store.Task("free states", payloads.FreeCandidates)
 	named.MoveSoon = store.Task("move named states", named.Move)
 	named.FollowSoon = store.Task("follow named states", named.Follow)
@@ -146,6 +162,7 @@ func New(config dataplane.Config) dataplane.Node {
 	receipts.SettleLater = group.Debounce(2*time.Second, store.Task("settle receipts", receipts.Settle))
 	remoteHolds.Start(background)
 	replicas.Start(background)
+	drains.Start(background)
 	joins.RerouteSoon = group.Debounce(time.Second, store.Task("move joins", joins.Reroute))
 	sweep, recount := store.Task("sweep the store", payloads.Sweep), store.Task("count the store", store.Recount)
 	unstage := store.Task("queue staged entries", store.Unstage)
@@ -154,7 +171,9 @@ func New(config dataplane.Config) dataplane.Node {
 	// The other calls from a part to a later one.
 	reporter.Quiet = func() bool { return workers.Context().Err() != nil || store.Health().Err != nil }
 	store.Ready, store.Stored = life.Ready, room.Stored
-	store.Recover = append(store.Recover, signer.Recover, room.Recover, payloads.Recover, receipts.Recover, remoteHolds.Recover, replicas.Recover)
+	store.Damaged = rebuilder.Damaged
+	lanes.Damaged = func(name string, seq uint64, _ error) { rebuilder.Damaged(queue.Record{In: name, Seq: seq}) }
+	store.Recover = append(store.Recover, rebuilder.Recover, signer.Recover, room.Recover, payloads.Recover, receipts.Recover, remoteHolds.Recover, replicas.Recover)
 	store.InDoubt = group.Debounce(5*time.Second, func() {
 		sweep()
 		recount()
@@ -162,6 +181,7 @@ func New(config dataplane.Config) dataplane.Node {
 	})
 	payloads.BeforeFree = transfers.Unshare
 	remoteHolds.HasName, remoteHolds.EndCopy = named.Has, named.EndCopy
+	named.Hosts, joins.Leaving = replicas.Hosts, drains.Passes
 	ingress.PassedOn = reads.Read
 	life.applied = func() {
 		remoteHolds.Changes.ChangedAll(payload.NameCause)
@@ -169,9 +189,8 @@ func New(config dataplane.Config) dataplane.Node {
 		replicas.Keeper.Refresh()
 	}
 
-	wireDurability(config, ops, life, lanes, store, payloads, named, deadLetters, replicas, handovers)
-
 	store.Start(background)
+	background.Loop(nil, named.Upkeep)
 	background.Go(func() { places.WatchLoad(router, life.routesChanged, background) })
 	background.Go(func() {
 		watchPeers(workers.Context(), peers, func() {
@@ -184,7 +203,8 @@ func New(config dataplane.Config) dataplane.Node {
 	return struct {
 		*lifecycle
 		*rpc.Mux
+		dataplane.Drainer
 		httpRoutes
 		inventory
-	}{life, ops, httpRoutes{life.Ready, ingress, reader}, inventory{deadLetters, room, queues, payloads.List, store.Backlog}}
+	}{life, ops, drains, httpRoutes{life.Ready, drains.Enter, ingress, reader}, inventory{deadLetters, room, queues, payloads.List, store.Backlog}}
 }

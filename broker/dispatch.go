@@ -10,6 +10,7 @@ import (
 
 	"databelt.dev/databelt/broker/internal/deadletter"
 	"databelt.dev/databelt/broker/internal/deliver"
+	"databelt.dev/databelt/broker/internal/drain"
 	"databelt.dev/databelt/broker/internal/lane"
 	"databelt.dev/databelt/broker/internal/ledger"
 	"databelt.dev/databelt/broker/internal/link"
@@ -29,6 +30,8 @@ const (
 	globalWorkers  = 2
 	joinWorkers    = 64
 	discardWorkers = 64
+	// passWorkers are added in a drain, since calls that hang may have all the others.
+	passWorkers = 64
 )
 
 // stageHandler works on a job. It returns when the job is due again, if it is. After
@@ -46,6 +49,7 @@ type dispatcher struct {
 	life   *lifecycle
 	report *report.Reporter
 	queues *link.Queues
+	drain  *drain.Service
 	stages map[record.Stage]stageHandler
 	global func(context.Context, lane.Job) error
 }
@@ -60,6 +64,8 @@ func (p *dispatcher) limit(s record.Stage, trigger string) int {
 		return discardWorkers
 	case s == record.JoinStage:
 		return joinWorkers
+	case p.drain.Passes(r):
+		return r.Options.Concurrency + passWorkers
 	case r.Paused != "":
 		return 0
 	case s == record.SendStage:
@@ -79,11 +85,7 @@ func (p *dispatcher) rules(s record.Stage, trigger string) lane.Rules {
 
 func (p *dispatcher) abandoned(trigger string) bool {
 	t := p.life.router.Table()
-	return t != nil && t.Route(trigger) == nil
-}
-
-func (p *dispatcher) damaged(name string, seq uint64, err error) {
-	p.report.Log.Error("leaving an entry in the store", "lane", name, "entry", seq, "error", err)
+	return t != nil && (t.Route(trigger) == nil || p.drain.Passes(t.Route(trigger)))
 }
 
 func (p *dispatcher) shortOfCalls(name string, calls, limit int) {
@@ -94,6 +96,7 @@ func (p *dispatcher) shortOfCalls(name string, calls, limit int) {
 }
 
 func (p *dispatcher) work(job lane.Job) (outcome lane.Outcome) {
+	defer p.drain.Working()()
 	var err error
 	d := job.Delivery
 	r := p.life.router.Table().RouteOf(d)
@@ -109,6 +112,8 @@ func (p *dispatcher) work(job lane.Job) (outcome lane.Outcome) {
 		outcome.Due = cmp.Or(d.Due, time.Now())
 	case handle == nil:
 		err = fmt.Errorf("this release does not know the lane %q", job.Lane)
+	case p.drain.Passes(r):
+		err = p.pass(r, job)
 	default:
 		outcome.Due, err = handle(p.life.background.Context(), r, job)
 	}
@@ -122,6 +127,18 @@ func (p *dispatcher) work(job lane.Job) (outcome lane.Outcome) {
 		p.queues.Leave(job)
 	}
 	return outcome
+}
+
+// pass takes a job off a node that is being drained: to its own target if that can be done, and else to any node.
+func (p *dispatcher) pass(r *routing.Route, job lane.Job) error {
+	ctx := p.life.background.Context()
+	if job.Stage == record.SendStage && r.Paused == "" {
+		_, err := p.stages[job.Stage](ctx, r, job)
+		if wait, _ := errors.AsType[lane.Wait](err); err == nil || strings.HasPrefix(wait.For, link.Condition) {
+			return err
+		}
+	}
+	return p.drain.Pass(ctx, r, job)
 }
 
 // expire ends a delivery that is past its Trigger's max-age, or its event's expirytime.

@@ -16,7 +16,9 @@ import (
 
 // httpRoutes serves the node's listener, apart from the traffic of peers.
 type httpRoutes struct {
-	ready          func() error
+	ready func() error
+	// enter admits new work, unless the node is being drained.
+	enter          func() (done func(), _ error)
 	ingress, reads http.Handler
 }
 
@@ -27,7 +29,11 @@ func (h httpRoutes) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("WebHook-Allowed-Origin", "*")
 		w.Header().Set("WebHook-Allowed-Rate", "*")
 	case path == "/readyz":
-		if err := h.ready(); err != nil {
+		done, err := h.enter()
+		if done(); err == nil {
+			err = h.ready()
+		}
+		if err != nil {
 			httpio.WriteError(w, err)
 			return
 		}
@@ -37,6 +43,12 @@ func (h httpRoutes) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case strings.HasPrefix(path, grant.Prefix):
 		h.reads.ServeHTTP(w, r)
 	default:
+		done, err := h.enter()
+		defer done()
+		if err != nil && r.Method == http.MethodPost {
+			httpio.RefuseUpload(w, r, err)
+			return
+		}
 		h.ingress.ServeHTTP(w, r)
 	}
 }

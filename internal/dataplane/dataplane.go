@@ -69,6 +69,7 @@ type Node interface {
 	// Server serves other nodes.
 	peering.Server
 	Inventory
+	Drainer
 	// Apply puts routes in force. After an error the old ones stay.
 	Apply(*routes.Document) error
 	// Routes returns the routes in force, or nil.

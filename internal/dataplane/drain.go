@@ -1,5 +1,12 @@
 package dataplane
 
+// Drainer empties a node that is to be taken away.
+type Drainer interface {
+	// SetDraining has the node refuse new work and pass on what it holds, or ends that.
+	SetDraining(bool)
+	DrainStatus() DrainStatus
+}
+
 // DrainStatus is how far a node has come in passing on what it holds.
 type DrainStatus struct {
 	Draining bool `json:"draining"`

@@ -60,7 +60,7 @@ func Keep(tx *ledger.Tx, r *routing.Route, d *record.Delivery) {
 func put(tx *ledger.Tx, id string, letter record.DeadLetter) {
 	payload.Describe(tx, letter.Delivery, "dead letter "+id+" of")
 	tx.Put(record.DeadLetters, id, record.JSON(letter))
-	tx.SetTimer(record.DeadLetterTimers, ledger.Timer{Due: letter.Until, Subject: id})
+	tx.SetTimer(record.DeadLetterTimers, ledger.Timer{Due: letter.Until, Subject: id, Value: string(record.OwnedBy(letter.Delivery.Broker))})
 	setGuards(tx, letter.Delivery, id)
 }
 

@@ -4,10 +4,7 @@ package drain
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,8 +20,6 @@ import (
 	"databelt.dev/databelt/broker/internal/transfer"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/peering"
-	"databelt.dev/databelt/internal/routes"
-	"databelt.dev/databelt/state"
 )
 
 const (
@@ -34,9 +29,6 @@ const (
 	// stuckAfter is how long nothing must have moved before the rest counts as unable to leave.
 	stuckAfter = 10 * time.Second
 )
-
-// ErrDraining refuses new work.
-var ErrDraining = errors.New("the node is being drained")
 
 // Service is safe for concurrent use.
 type Service struct {
@@ -52,9 +44,9 @@ type Service struct {
 	Report      *report.Reporter
 
 	draining, passing atomic.Bool
-	// busy counts the jobs and the passes of dead letters that are under way.
-	busy atomic.Int64
-	wake group.Signal
+	// busy counts the jobs and the passes of dead letters that are under way, and entering the requests that bring work.
+	busy, entering atomic.Int64
+	wake           group.Signal
 
 	mu     sync.Mutex
 	status dataplane.DrainStatus
@@ -89,7 +81,7 @@ func (s *Service) Start(background *group.Group) {
 	})
 }
 
-// SetDraining implements dataplane.Inventory.
+// SetDraining implements dataplane.Drainer.
 func (s *Service) SetDraining(draining bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -110,32 +102,13 @@ func (s *Service) SetDraining(draining bool) {
 	}
 }
 
-// DrainStatus implements dataplane.Inventory.
+// DrainStatus implements dataplane.Drainer.
 func (s *Service) DrainStatus() dataplane.DrainStatus {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	status := s.status
 	status.Passed = maps.Clone(status.Passed)
 	return status
-}
-
-// Refusal returns ErrDraining during a drain, and else nil.
-func (s *Service) Refusal() error {
-	if s.draining.Load() {
-		return ErrDraining
-	}
-	return nil
-}
-
-// RefusalOfStates is Refusal for a payload that a peer sends. A home still needs the versions of its names.
-// Senders take the node to be full, and so choose another holder.
-func (s *Service) RefusalOfStates() error {
-	if !s.draining.Load() || s.Router.Table() != nil && slices.ContainsFunc(s.Router.Table().Brokers, func(b routes.Broker) bool {
-		return slices.Contains(slices.Collect(maps.Values(b.Homes)), s.Self)
-	}) {
-		return nil
-	}
-	return fmt.Errorf("%w: %w", state.ErrFull, ErrDraining)
 }
 
 // Passes reports whether a Trigger's deliveries are now to go to other nodes. Those that must stay in order never do.
@@ -186,7 +159,7 @@ func (s *Service) look(ctx context.Context) error {
 	if backlog != s.backlog {
 		s.backlog, s.backlogSince = backlog, now
 	}
-	if held != s.held || s.busy.Load() > 0 {
+	if held != s.held || s.busy.Load() > 0 || c.entering > 0 {
 		s.held, s.heldSince = held, now
 	}
 	// With no node in reach, the node's own calls are all that can empty it.
@@ -197,7 +170,8 @@ func (s *Service) look(ctx context.Context) error {
 	if len(c.replicas)+len(c.nameReplicas) > 0 {
 		patience += s.Replicas.Takeover
 	}
-	s.status.Left, s.status.Empty, s.status.Stuck = left, held == 0 && s.status.Counted && len(s.status.Left) == 0, held > 0 && now.Sub(s.heldSince) >= patience
-	s.status.Counted = true
+	// Work that moves can slip past one count, so it takes two to call the node empty.
+	s.status.Empty = held == 0 && s.status.Counted && len(s.status.Left) == 0
+	s.status.Left, s.status.Counted, s.status.Stuck = left, true, held > 0 && now.Sub(s.heldSince) >= patience
 	return nil
 }

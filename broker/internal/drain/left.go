@@ -18,8 +18,10 @@ type counts struct {
 	// deliveries and joins are by Trigger, and names and nameReplicas by <namespace>/<broker>/<family>.
 	deliveries, joins, names, nameReplicas map[string]int
 	// replicas and payloads are by the node that they are kept for.
-	replicas, payloads map[string]int
-	letters, damaged   int
+	replicas, payloads         map[string]int
+	letters, damaged, entering int
+	// unused are the families with this home that have no version yet.
+	unused map[string]int
 }
 
 func (c *counts) backlog() (sum int) {
@@ -30,15 +32,18 @@ func (c *counts) backlog() (sum int) {
 }
 
 func (s *Service) count(ctx context.Context) (*counts, error) {
+	entering := int(s.entering.Load())
 	if err := s.Ledger.Unstage(ctx); err != nil {
 		return nil, err
 	}
 	deliveries, err := s.Ledger.Backlog(ctx)
 	c := &counts{
 		deliveries: deliveries, joins: map[string]int{}, names: map[string]int{}, nameReplicas: map[string]int{},
-		replicas: map[string]int{}, payloads: map[string]int{},
+		replicas: map[string]int{}, payloads: map[string]int{}, unused: map[string]int{}, entering: entering,
 	}
-	isOwn := map[string]bool{}
+	for _, family := range s.homes() {
+		c.unused[family] = 1
+	}
 	return c, errors.Join(err,
 		ledger.Each(ctx, s.Ledger, record.Joins, "", func(_ string, j *record.Join) error {
 			if len(j.Parts) > 0 {
@@ -61,12 +66,12 @@ func (s *Service) count(ctx context.Context) (*counts, error) {
 		ledger.Each(ctx, s.Ledger, record.Names, "", func(row string, kept *record.Name) error {
 			if kept.Node == s.Self {
 				c.names[record.FamilyOf(row)]++
-				isOwn[record.FamilyOf(row)] = true
+				delete(c.unused, record.FamilyOf(row))
 			}
 			return nil
 		}),
 		ledger.Each(ctx, s.Ledger, record.NameVersions, "", func(row string, v *record.NameVersion) error {
-			if family := record.FamilyOf(row); v.Version != nil && !isOwn[family] {
+			if family := record.FamilyOf(row); v.Version != nil && c.names[family] == 0 {
 				c.nameReplicas[family]++
 			}
 			return nil
@@ -98,6 +103,7 @@ func (c *counts) explain(t *routing.Table, alone bool, failed error) []dataplane
 		}
 	}
 	because := func(why string) func(string) string { return func(string) string { return why } }
+	add("requests", map[string]int{"": c.entering}, because("they began before the drain, and are still coming in"))
 	add("deliveries", c.deliveries, func(trigger string) string {
 		if r := t.Route(trigger); r != nil && r.Options.OrderBy != "" {
 			return "they must stay in order, so only their subscriber or its node can take them"
@@ -110,6 +116,7 @@ func (c *counts) explain(t *routing.Table, alone bool, failed error) []dataplane
 	add("dead letters", map[string]int{"": c.letters}, because(notPassed))
 	add("damaged dead letters", map[string]int{"": c.damaged}, because("`databelt store repair` removes them"))
 	add("named states", c.names, because("this node is their home until databelt.dev/states names another, and that node is in reach"))
+	add("empty named states", c.unused, because("this node takes their updates until databelt.dev/states names another home"))
 	add("replicas of named states", c.nameReplicas, because("their home has not given them to another node yet"))
 	add("replicas", c.replicas, func(owner string) string { return "node " + owner + " has not given them to another node yet" })
 	add("payloads", c.payloads, func(reader string) string { return "node " + reader + " has yet to read them from here" })

@@ -120,7 +120,7 @@ func (s *Service) Take(ctx context.Context, from string, p parcel) (answer passA
 	)
 	defer held.Run()
 	r, err := s.Router.Receive(from, d)
-	if err = cmp.Or(s.Ledger.Ready(), s.Refusal(), err); err != nil {
+	if err = cmp.Or(s.Ledger.Ready(), err); err != nil {
 		return answer, err
 	}
 	if tx.AllowWhenFull, err = s.Space.AdmitDelivery(ctx, d, 0); err != nil {

@@ -30,6 +30,8 @@ type Service struct {
 	Transfers *transfer.Manager
 	// RerouteSoon arranges a call of Reroute, after a moment in which nodes can come to agree on the routes.
 	RerouteSoon func()
+	// Leaving, if set, reports whether a Trigger's work is to leave this node.
+	Leaving func(*routing.Route) bool
 }
 
 // lock reads a join, which is the caller's until cleanups run. One that does not exist is empty.
@@ -160,7 +162,7 @@ func (s *Service) fetchStates(ctx context.Context, parts []*record.Delivery) err
 
 // stays reports whether an unfinished join belongs on this node as it is.
 func (s *Service) stays(r *routing.Route, parts []*record.Delivery) bool {
-	return r != nil && len(parts) > 0 && len(missingTypes(r, parts)) > 0 && s.Placer.Target(r, parts[0]) == s.Self
+	return r != nil && len(parts) > 0 && len(missingTypes(r, parts)) > 0 && s.Placer.Target(r, parts[0]) == s.Self && (s.Leaving == nil || !s.Leaving(r))
 }
 
 // Reroute queues again the parts of the joins that new routes no longer keep here as they are.

@@ -20,7 +20,7 @@ type Set struct {
 	Work  func(Job) Outcome
 	// Rules, if set, returns those of a lane. Call Refresh when they change.
 	Rules func(s record.Stage, trigger string) Rules
-	// Abandoned reports whether a Trigger's entries are only to be cleared away,
+	// Abandoned reports whether a Trigger's entries are only to be cleared away or passed on,
 	// which waits for nothing. Call Refresh when it becomes true.
 	Abandoned func(trigger string) bool
 	// Damaged is told of an entry that cannot be decoded. It stays in the store.

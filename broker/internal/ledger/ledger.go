@@ -30,6 +30,8 @@ type Ledger struct {
 	InDoubt func()
 	// Stored returns the bytes that the store has been given, for Health.
 	Stored func() int64
+	// Damaged, if set, is told of each row that cannot be decoded. It must not block.
+	Damaged func(queue.Record)
 	// Recover runs at start, and whenever the store may have lost writes, before work goes on.
 	Recover []func(context.Context) error
 
@@ -83,8 +85,6 @@ type Tx struct {
 	AllowWhenFull bool
 	// Deferrable lets a commit that queues nothing wait a moment to join another.
 	Deferrable bool
-	// Weight is not used: the ledger counts what each commit stores.
-	Weight int64
 
 	ops []queue.Op
 	// appended has the delivery of each Append in ops, in order. It is nil for one that its lane is to read back.

@@ -63,6 +63,9 @@ func Decode[T any](l *Ledger, table string, row queue.Row) (*T, error) {
 }
 
 func (l *Ledger) reportDamage(table string, row queue.Row, err error) {
+	if l.Damaged != nil {
+		l.Damaged(queue.Record{In: table, Key: row.Key})
+	}
 	if l.Report.Allows("damaged " + table + " " + row.Key) {
 		l.Report.Log.Error("leaving a damaged row in the store", "table", table, "row", row.Key, "error", err)
 	}

@@ -40,8 +40,6 @@ type Service struct {
 	Takeover time.Duration
 	// Hosts returns the peers that could keep a replica, the preferred one first.
 	Hosts func(preferred string) []string
-	// Resigned reports whether this node refuses replicas.
-	Resigned func() bool
 	// MoveSoon arranges a call of Move.
 	MoveSoon func()
 

@@ -38,9 +38,6 @@ var (
 
 // AnswerReplicate serves OpReplicate.
 func (s *Service) AnswerReplicate(ctx context.Context, from string, r replication) (answer replicationAnswer, _ error) {
-	if s.Resigned() {
-		return answer, errors.New("the node is being drained")
-	}
 	var locked group.Cleanups
 	defer locked.Run()
 	answer.Run = s.Ledger.Health().RunID()

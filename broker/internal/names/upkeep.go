@@ -238,7 +238,7 @@ func (s *Service) askHome(ctx context.Context, key, home string) error {
 		return err
 	}
 	found, err := s.hasVersions(ctx, key)
-	if err != nil || t.Term != 0 && (!found || time.Now().Before(st.askAt) && !s.Resigned()) {
+	if err != nil || t.Term != 0 && (!found || time.Now().Before(st.askAt)) {
 		return err
 	}
 	if legacy, err := s.isLegacy(ctx, home); legacy || err != nil {
@@ -246,7 +246,7 @@ func (s *Service) askHome(ctx context.Context, key, home string) error {
 	}
 	received := st.received.Load()
 	answer, err := OpKept.Call(ctx, s.Peers, home, key)
-	if st.askAt = time.Now().Add(time.Minute); err == nil && t.Term == 0 && answer.Family == key {
+	if st.askAt = time.Now().Add(s.Takeover / 4); err == nil && t.Term == 0 && answer.Family == key {
 		var locked group.Cleanups
 		defer locked.Run()
 		_, _, err = s.judge(ctx, home, answer.authority, &locked)

@@ -68,6 +68,7 @@ func (r *RemoteHolds) Start(background *group.Group) {
 	r.Payloads.Unpinned = r.Changes.Changed
 	r.Ledger.OnChange(record.Holds, func(key string, _ bool) { r.Changes.Changed(key[:max(strings.IndexByte(key, '/'), 0)]) })
 	r.Ledger.OnChange(record.Names, func(row string, _ bool) { r.Changes.Changed(NameCause + row) })
+	r.Ledger.OnChange(record.NameTerms, func(family string, _ bool) { r.Changes.ChangedAll(NameCause + family) })
 }
 
 // Recover starts afresh with a store that may have lost writes.

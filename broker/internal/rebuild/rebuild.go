@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"databelt.dev/databelt/broker/internal/ledger"
+	"databelt.dev/databelt/broker/internal/names"
 	"databelt.dev/databelt/broker/internal/payload"
 	"databelt.dev/databelt/broker/internal/report"
 	"databelt.dev/databelt/internal/queue"
@@ -26,10 +27,7 @@ type Service struct {
 	Ledger   *ledger.Ledger
 	Payloads *payload.Store
 	Report   *report.Reporter
-	// NameHolds visits the holds that named states need, by the names of the holds.
-	NameHolds func(ctx context.Context, visit func(name string, hold record.Hold) error) error
-	// MendNames takes from their replicas the names that may be lost.
-	MendNames func(context.Context) error
+	Names    *names.Service
 	// SetAside is as in dataplane.Config.
 	SetAside func(ctx context.Context, id string) (where string, _ error)
 	// SurveySoon arranges a call of Survey.
@@ -70,7 +68,7 @@ func (s *Service) rebuild(ctx context.Context) error {
 			return err
 		}
 	}
-	for _, step := range []func(context.Context) error{s.MendNames, s.recallLost, s.setAsideUnheld} {
+	for _, step := range []func(context.Context) error{s.Names.Mend, s.recallLost, s.setAsideUnheld} {
 		if err := step(ctx); err != nil {
 			return err
 		}
@@ -146,7 +144,7 @@ func (s *Service) restoreHolds(ctx context.Context, w *writer) error {
 	if err != nil {
 		return err
 	}
-	return s.NameHolds(ctx, want)
+	return s.Names.Holds(ctx, want)
 }
 
 // dropUnwantedHolds ends the holds of lost records, which nothing else would ever end.

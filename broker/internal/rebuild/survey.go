@@ -39,7 +39,7 @@ func (s *Service) Survey(ctx context.Context) (err error) {
 	if err := s.Ledger.EachDamaged(ctx, func(r queue.Record) { s.report(ctx, r) }); err != nil {
 		return err
 	}
-	return cmp.Or(s.recallLost(ctx), s.MendNames(ctx))
+	return cmp.Or(s.recallLost(ctx), s.Names.Mend(ctx))
 }
 
 func (s *Service) report(ctx context.Context, r queue.Record) {

@@ -212,8 +212,6 @@ func (s *Service) Receive(ctx context.Context, from string, o offer) (answer off
 	_, err = s.Router.Receive(from, o.Delivery)
 	if err = cmp.Or(s.Ledger.Ready(), err); err != nil {
 		return answer, err
-	} else if s.resigned.Load() {
-		return answer, errors.New("the node is being drained")
 	}
 	if tx.AllowWhenFull, err = s.Space.AdmitDelivery(ctx, o.Delivery, 0); err != nil {
 		return answer, err

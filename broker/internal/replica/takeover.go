@@ -28,15 +28,12 @@ func (s *Service) Announce(ctx context.Context, timers []ledger.Timer) error {
 	return s.Ledger.Commit(&tx)
 }
 
-// Resign has the owners of this node's replicas find other keepers, and refuses new ones, until it is called with false.
+// Resign has the owners of this node's replicas find other keepers, until it is called with false.
 func (s *Service) Resign(resigned bool) {
 	if s.resigned.Swap(resigned) != resigned {
 		s.Keeper.Recover()
 	}
 }
-
-// Resigned reports whether the node refuses replicas.
-func (s *Service) Resigned() bool { return s.resigned.Load() }
 
 func (s *Service) each(ctx context.Context, visit func(owner, id string) error) error {
 	return ledger.Each(ctx, s.Ledger, record.Replicas, "", func(id string, kept *record.Replica) error { return visit(kept.Owner, id) })
