@@ -231,6 +231,8 @@ func TestADamagedEventIsNamedAndComesBackFromItsReplica(t *testing.T) {
 			a.Disk.DamageRecords("amount=1")
 			a.Start()
 			a.AwaitLog("order-17")
+			// A delivery that finishes just after a restart would be taken for lost.
+			rig.Sleep(10 * time.Second)
 			c.Node("far").Start()
 			rig.Sleep(time.Hour)
 			var got []string

@@ -115,7 +115,9 @@ func TestTinyEventsLeaveRoomOnADiskToBecomeDeadLetters(t *testing.T) {
 	t.Parallel()
 	rig.FakeClock(t, func(t *testing.T) {
 		held := newGate()
-		bad := rig.Subscribe(t, held.before(func(w http.ResponseWriter, _ rig.Call) { http.Error(w, strings.Repeat("no ", 200), http.StatusBadRequest) }))
+		bad := rig.Subscribe(t, held.before(func(w http.ResponseWriter, _ rig.Call) {
+			http.Error(w, strings.Repeat("no ", 200), http.StatusBadRequest)
+		}))
 		good := rig.Subscribe(t, nil)
 		n := rig.Single(t, rig.Options{Manifests: inNamespace("bad", rig.Broker()+rig.Trigger("t", "", bad.URL)) + inNamespace("good", rig.Broker()+rig.Trigger("t", "", good.URL))})
 		n.Disk.SetCapacity(400_000)

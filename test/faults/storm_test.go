@@ -9,6 +9,7 @@ import (
 	"io"
 	"maps"
 	"math/rand/v2"
+	"os/exec"
 	"slices"
 	"strconv"
 	"strings"
@@ -289,6 +290,14 @@ func TestFiveNodesUnderEveryFault(t *testing.T) {
 		})
 		t.Logf("node %s has %d goroutines, and had %d at its start", n.Name, goroutines(t, n), idle[n])
 	}
+	// Dead letters keep their replicas.
+	testenv.Eventually(t, func() error {
+		out, err := exec.CommandContext(t.Context(), rig.Binary(t), "dead-letters", "drop", "--all", "--admin", s.cluster.Nodes[0].AdminURL).CombinedOutput()
+		if err != nil {
+			return fmt.Errorf("%w: %s", err, out)
+		}
+		return nil
+	})
 	for _, n := range s.cluster.Nodes {
 		n.AwaitContents(func(c rig.Contents) bool { return len(c.Entries)+c.Rows["guards"]+c.Rows["replicas"] == 0 })
 	}

@@ -267,6 +267,7 @@ func (s *Service) collect(ctx context.Context, f family, c *collection) error {
 		}
 		divertTo(t, c.answered)
 	})
+	*c = collection{}
 	return err
 }
 
