@@ -73,7 +73,8 @@ func (s *Service) editTerm(ctx context.Context, key string, cleanups *group.Clea
 	unlock, err := s.Ledger.Lock(ctx, record.NameTerms, key)
 	if err != nil {
 		return nil, err
-	} else if cleanups == nil {
+	}
+	if cleanups == nil {
 		defer unlock()
 	} else {
 		cleanups.Add(unlock)
