@@ -55,10 +55,13 @@ type NameTerm struct {
 	Store string `json:"store"`
 	// Several is set once a second store has made a claim. Any node may then have the latest version.
 	Several bool `json:"several,omitempty"`
+	// Prior is the term before, as far as this node knew. PriorRun is its Run then, if it was the home.
+	Prior    int64  `json:"prior,omitempty"`
+	PriorRun string `json:"priorRun,omitempty"`
 
 	// The rest is only on the home. Run is the run of its store that has collected the versions.
 	Run string `json:"run,omitempty"`
-	// Unasked are the nodes that were out of reach when the first term began.
+	// Unasked are the nodes that were out of reach when the term began.
 	Unasked []string `json:"unasked,omitempty"`
 	// Keeper has the replicas. Run KeeperRun of its store was given all up to the serial Synced.
 	Keeper    string `json:"keeper,omitempty"`

@@ -230,6 +230,21 @@ func TestNamesGoOnWhileOneOtherNodeIsDown(t *testing.T) {
 	})
 }
 
+func TestANameMovesFromItsRunningHomeWhileAnotherNodeIsDown(t *testing.T) {
+	t.Parallel()
+	rig.FakeClock(t, func(t *testing.T) {
+		r := startRegistry(t, rig.Options{Nodes: []string{"a", "b", "c", "d"}})
+		r.publish("a", "x", "first")
+		r.publish("a", "x", "second")
+		r.Node("b").Kill()
+		for _, home := range []string{"c", "d", "a"} {
+			r.Reload(r.manifests(home))
+			r.publish("c", "x", "first")
+			r.want("d", "x", "second")
+		}
+	})
+}
+
 func TestNamesThatExistGetReplicasWhenTheirBrokerAsks(t *testing.T) {
 	t.Parallel()
 	rig.FakeClock(t, func(t *testing.T) {

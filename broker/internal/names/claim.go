@@ -46,6 +46,9 @@ type verdict struct {
 	// Superseded is a later term. If it is set, the node has done nothing.
 	Superseded int64 `json:"superseded,omitempty"`
 	Several    bool  `json:"several,omitempty"`
+	// Prior is the term that the node knew before. WasHome says that it was the home in that, and has every version of it.
+	Prior   int64 `json:"prior,omitempty"`
+	WasHome bool  `json:"wasHome,omitempty"`
 }
 
 type claim struct {
@@ -115,15 +118,24 @@ func (s *Service) judge(ctx context.Context, from string, a authority, cleanups 
 	t, err := s.editTerm(ctx, a.Family, cleanups, func(t *record.NameTerm) {
 		if t.Term > a.Term || t.Term == a.Term && t.Store != a.Store {
 			v.Superseded = t.Term
-			return
+		} else if t.Several = t.Several || a.Several; t.Term < a.Term {
+			*t = nextTerm(t, a.Term, a.Store)
 		}
-		*t = record.NameTerm{Term: a.Term, Store: a.Store, Several: t.Several || a.Several || t.Store != "" && t.Store != a.Store}
 	})
 	if err == nil {
-		v.Several = t.Several
+		v.Several, v.Prior, v.WasHome = t.Several, t.Prior, t.PriorRun == s.Ledger.Health().RunID()
 		s.stateOf(f.key).received.Add(1)
 	}
 	return f, v, err
+}
+
+func nextTerm(t *record.NameTerm, term int64, store string) record.NameTerm {
+	next := record.NameTerm{Term: term, Store: store, Several: t.Several || t.Store != "" && t.Store != store, Prior: t.Term, PriorRun: t.Run}
+	if t.Store == store {
+		// The same home has begun again.
+		next.Prior, next.PriorRun = t.Prior, t.PriorRun
+	}
+	return next
 }
 
 // heed ends this node's term if a peer knows of a later one.
@@ -159,6 +171,14 @@ type collection struct {
 	run  string
 	// answered says, for each node that has, whether it had any version.
 	answered map[string]bool
+	// prior is the latest earlier term that any of them knew, and handedOver the latest whose home has answered.
+	prior, handedOver int64
+}
+
+// isEnough reports whether a new home can do without the nodes that have not answered. It can if the
+// home before it has, or if there is no sign of one, so that a first start waits for nobody.
+func (c *collection) isEnough(t *record.NameTerm) bool {
+	return len(c.answered) > 0 && (!t.Several || c.handedOver > 0 && c.handedOver >= max(c.prior, t.Prior))
 }
 
 // attempt is one try at a collection. err is set before done is closed.
@@ -231,8 +251,7 @@ func (s *Service) collect(ctx context.Context, f family, c *collection) error {
 	}
 	t, err := s.editTerm(ctx, f.key, nil, func(t *record.NameTerm) {
 		if t.Store != health.Identity || t.Run == "" && (c.term != t.Term || c.run != health.RunID()) {
-			several := t.Several || t.Store != "" && t.Store != health.Identity
-			*t = record.NameTerm{Term: max(time.Now().UnixMicro(), t.Term+1), Store: health.Identity, Several: several}
+			*t = nextTerm(t, max(time.Now().UnixMicro(), t.Term+1), health.Identity)
 		}
 	})
 	if err != nil || s.isInForce(t) {
@@ -246,15 +265,14 @@ func (s *Service) collect(ctx context.Context, f family, c *collection) error {
 		_, answered := c.answered[host]
 		return host == s.Self || answered || !isNew && host != t.Keeper && !slices.Contains(t.Others, host)
 	})
-	silent, err := s.pullFrom(ctx, f, authorityOf(f, t), hosts, since, c.answered)
+	silent, err := s.pullFrom(ctx, f, authorityOf(f, t), hosts, since, c)
 	if err != nil {
 		return err
 	}
 	if t, err = s.editOwnTerm(ctx, authorityOf(f, t), func(*record.NameTerm) {}); err != nil {
 		return err
 	}
-	// With no sign of an earlier home there is nothing to collect, and a first start waits for nobody.
-	if len(silent) > 0 && (!isNew || t.Several || len(c.answered) == 0) {
+	if len(silent) > 0 && (!isNew || !c.isEnough(t)) {
 		return fmt.Errorf("node %s is out of reach; take it out of the Topology if it is lost for good", strings.Join(silent, ", node "))
 	}
 	if since == 0 {
@@ -284,8 +302,8 @@ func divertTo(t *record.NameTerm, hosts map[string]bool) {
 	}
 }
 
-// pullFrom adds to answered the hosts whose changes it has merged, and returns those that are out of reach.
-func (s *Service) pullFrom(ctx context.Context, f family, a authority, hosts []string, since int64, answered map[string]bool) (silent []string, _ error) {
+// pullFrom notes in c the hosts whose changes it has merged, and returns those that are out of reach.
+func (s *Service) pullFrom(ctx context.Context, f family, a authority, hosts []string, since int64, c *collection) (silent []string, _ error) {
 	var (
 		all errgroup.Group
 		mu  sync.Mutex
@@ -293,16 +311,19 @@ func (s *Service) pullFrom(ctx context.Context, f family, a authority, hosts []s
 	all.SetLimit(16)
 	for _, host := range hosts {
 		all.Go(func() error {
-			hasAny, err := s.pull(ctx, f, a, host, since)
+			v, hasAny, err := s.pull(ctx, f, a, host, since)
 			mu.Lock()
 			defer mu.Unlock()
 			if errors.Is(err, peering.ErrUnreachable) {
 				silent = append(silent, host)
 				return nil
-			} else if err == nil {
-				answered[host] = hasAny
+			} else if err != nil {
+				return err
 			}
-			return err
+			if c.answered[host], c.prior = hasAny, max(c.prior, v.Prior); v.WasHome {
+				c.handedOver = max(c.handedOver, v.Prior)
+			}
+			return nil
 		})
 	}
 	err := all.Wait()
@@ -310,9 +331,9 @@ func (s *Service) pullFrom(ctx context.Context, f family, a authority, hosts []s
 	return silent, err
 }
 
-func (s *Service) pull(ctx context.Context, f family, a authority, host string, since int64) (hasAny bool, _ error) {
+func (s *Service) pull(ctx context.Context, f family, a authority, host string, since int64) (v verdict, hasAny bool, _ error) {
 	if legacy, err := s.isLegacy(ctx, host); legacy || err != nil {
-		return false, err
+		return v, false, err
 	}
 	for at := (cursor{}); !at.Done; {
 		answer, err := OpClaim.Call(ctx, s.Peers, host, claim{a, since, at})
@@ -323,11 +344,11 @@ func (s *Service) pull(ctx context.Context, f family, a authority, host string, 
 			err = s.fetchAndMerge(ctx, f, host, answer.changes)
 		}
 		if err != nil {
-			return false, err
+			return v, false, err
 		}
-		at, hasAny = answer.Next, hasAny || len(answer.Versions) > 0
+		v, at, hasAny = answer.verdict, answer.Next, hasAny || len(answer.Versions) > 0
 	}
-	return hasAny, nil
+	return v, hasAny, nil
 }
 
 func (s *Service) fetchAndMerge(ctx context.Context, f family, host string, c changes) error {

@@ -102,13 +102,13 @@ func (s *Service) keepUp(ctx context.Context, key string) error {
 	return cmp.Or(s.askTheRest(ctx, f, t), s.sync(ctx, f, t))
 }
 
-// askTheRest tells the nodes that missed the first term of it, so that any of them can tell a later home.
+// askTheRest tells the nodes that missed the start of this term of it, so that any of them can tell a later home.
 func (s *Service) askTheRest(ctx context.Context, f family, t *record.NameTerm) error {
 	if len(t.Unasked) == 0 {
 		return nil
 	}
 	answered := map[string]bool{}
-	_, pullErr := s.pullFrom(ctx, f, authorityOf(f, t), t.Unasked, 0, answered)
+	_, pullErr := s.pullFrom(ctx, f, authorityOf(f, t), t.Unasked, 0, &collection{answered: answered})
 	_, err := s.editOwnTerm(ctx, authorityOf(f, t), func(t *record.NameTerm) {
 		t.Unasked = slices.DeleteFunc(t.Unasked, func(host string) bool {
 			if answered[host] {
