@@ -114,6 +114,9 @@ func (p *dispatcher) work(job lane.Job) (outcome lane.Outcome) {
 		err = fmt.Errorf("this release does not know the lane %q", job.Lane)
 	case p.drain.Passes(r):
 		err = p.pass(r, job)
+	case job.Clearing || d.Due.After(time.Now()):
+		// It was started for a drain that no longer passes work on.
+		outcome.Due = cmp.Or(d.Due, time.Now())
 	default:
 		outcome.Due, err = handle(p.life.background.Context(), r, job)
 	}

@@ -2,6 +2,7 @@ package checksum
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"databelt.dev/databelt/internal/queue"
@@ -14,7 +15,11 @@ const (
 	// workPerCheck leaves the caller of Check the time to notice other trouble.
 	workPerCheck = 500 * time.Millisecond
 	logEvery     = 10 * time.Second
+	// Redis keeps an entry's old value beside its new one, so the migration leaves a quarter of the store to events, up to this.
+	mostKeptFree = 256 << 20
 )
+
+var errNoRoom = errors.New("the store is nearly full")
 
 // migration is one pass over a store. It keeps no progress in the store: each
 // record shows whether it is sealed, so a pass after a kill only reads those again.
@@ -53,19 +58,22 @@ func (s *store) Check(ctx context.Context) (queue.Health, error) {
 	// A step that fails does not fail the check. A store that is too full to migrate
 	// must still work, since that is how it gets room.
 	for start, more := time.Now(), true; err == nil && more && time.Since(start) < workPerCheck; {
-		err = s.inTurn(ctx, func() error { more = s.migrate(ctx, health.Run); return nil })
+		err = s.inTurn(ctx, func() error { more = s.migrate(ctx, health); return nil })
 	}
 	return health, err
 }
 
 // migrate takes one step, and says whether another can follow at once.
-func (s *store) migrate(ctx context.Context, run string) (more bool) {
-	if s.migration == nil || s.migration.run != run {
-		s.migration = &migration{run: run, logged: time.Now()}
+func (s *store) migrate(ctx context.Context, health queue.Health) (more bool) {
+	if s.migration == nil || s.migration.run != health.Run {
+		s.migration = &migration{run: health.Run, logged: time.Now()}
 		s.log.Info("upgrading the store to format 2, which adds checksums; the first release can no longer open it")
 	}
 	m := s.migration
-	done, err := s.step(ctx, m)
+	done, err := false, errNoRoom
+	if health.Free >= min(health.Total/4, mostKeptFree) {
+		done, err = s.step(ctx, m)
+	}
 	switch {
 	case err != nil && !m.paused:
 		s.log.Warn("the upgrade of the store waits, and will go on by itself", "records", m.sealed, "error", err)

@@ -103,6 +103,8 @@ type Delivery struct {
 	// Parts are the other events of a join, and Joined says that none is missing.
 	Parts  []*Delivery `json:"parts,omitempty"`
 	Joined bool        `json:"joined,omitempty"`
+	// Rejoin marks a part whose join may have been completed and then lost, so that it is no repeat.
+	Rejoin bool `json:"rejoin,omitempty"`
 
 	// event and slot are set by Share.
 	event *Event

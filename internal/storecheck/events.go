@@ -17,10 +17,11 @@ import (
 // eventIndex finds the events that a file's deliveries share. If the tree is broken,
 // it copies all that are left to a temporary store, as they may not fit in memory.
 type eventIndex struct {
-	file        *queuefile.Salvage
-	folder      string
-	copies      queue.Backend
-	anyDoubtful bool
+	file *queuefile.Salvage
+	// folder is made within that one, or else among the system's temporary files.
+	folder, within string
+	copies         queue.Backend
+	anyDoubtful    bool
 }
 
 func (x *eventIndex) get(ctx context.Context, id string) ([]byte, error) {
@@ -42,7 +43,7 @@ func (x *eventIndex) get(ctx context.Context, id string) ([]byte, error) {
 }
 
 func (x *eventIndex) copyAll(ctx context.Context) (err error) {
-	if x.folder, err = os.MkdirTemp("", "databelt-events"); err != nil {
+	if x.folder, err = os.MkdirTemp(x.within, "databelt-events"); err != nil {
 		return err
 	}
 	if x.copies, err = disk.Open(x.folder, slog.New(slog.DiscardHandler)); err != nil {

@@ -17,7 +17,7 @@ const doubtfulRetention = 7 * 24 * time.Hour
 
 // salvage examines all that the file still has. In a repair, each record goes to keep or to aside.
 func (e *examiner) salvage(ctx context.Context, file *queuefile.Salvage, keep func(queue.Record) error, aside *asideFile) (err error) {
-	events := &eventIndex{file: file}
+	events := &eventIndex{file: file, within: e.report.SetAside}
 	defer func() { err = errors.Join(err, events.close()) }()
 	e.event = func(id string) ([]byte, error) { return events.get(ctx, id) }
 	saved := map[string]int{}

@@ -2,6 +2,7 @@ package faults
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
 	"os/exec"
@@ -12,6 +13,8 @@ import (
 
 	"databelt.dev/databelt/internal/adminapi"
 	"databelt.dev/databelt/internal/dataplane"
+	"databelt.dev/databelt/internal/queue"
+	"databelt.dev/databelt/internal/testkit/memnet"
 	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
 )
@@ -151,6 +154,80 @@ func TestADrainSaysWhatCannotLeave(t *testing.T) {
 
 		a.Inside.SetDraining(false)
 		a.Send("any", nil)
+	})
+}
+
+func TestADeadLetterThatTwoNodesListOutlivesADrain(t *testing.T) {
+	t.Parallel()
+	rig.FakeClock(t, func(t *testing.T) {
+		r := startRefusing(t, replicated)
+		a := r.Node("a")
+		a.SetLinks(memnet.Condition{Cut: true})
+		r.awaitLetters(t, r.Nodes[1:]...)
+		a.Inside.SetDraining(true)
+		// The keepers cannot settle their replicas before the letters come.
+		for _, n := range r.Nodes[1:] {
+			n.Disk.SetCommitHook(func(ops []queue.Op, apply func() error) error {
+				if ops[0].In == "dead-letters" && ops[0].Verb == queue.Delete && len(a.Disk.Contents().Tables["dead-letters"]) > 0 {
+					return errors.New("not yet")
+				}
+				return apply()
+			})
+		}
+		a.SetLinks(memnet.Condition{})
+		wantEmptied(t, a)
+		rig.Sleep(time.Minute)
+		r.awaitLetters(t, r.Nodes[1:]...)
+	})
+}
+
+func TestADrainGoesOnCallingIfNoNodeTakesItsWork(t *testing.T) {
+	t.Parallel()
+	rig.FakeClock(t, func(t *testing.T) {
+		function := rig.Subscribe(t, func(http.ResponseWriter, rig.Call) { time.Sleep(8 * time.Second) })
+		c := rig.Start(t, rig.Options{Nodes: []string{"a", "b"}, Manifests: rig.Broker() + rig.Trigger("slow", "slow", function.URL, "concurrency: 1") +
+			rig.Trigger("refused", "refused", "http://127.0.0.1:1", "delivery: {retry: 0}")})
+		a := c.Node("a")
+		a.SetLinks(memnet.Condition{Delay: 400 * time.Millisecond})
+		wantEmptied(t, c.Node("b"))
+		a.Send("refused", nil)
+		for range 5 {
+			a.Send("slow", nil)
+		}
+		drain(t, a)
+		calls := function.Await(5)
+		for i := 1; i < len(calls); i++ {
+			if gap := calls[i].At.Sub(calls[i-1].At); gap < 8*time.Second {
+				t.Errorf("call %d began %v after the last", i, gap)
+			}
+		}
+		rig.Sleep(time.Minute)
+		if left := drain(t, a).Left; len(left) != 1 || left[0].Kind != "dead letters" || !strings.Contains(left[0].Why, "node b: the node is being drained") {
+			t.Errorf("left: %+v", left)
+		}
+	})
+}
+
+func TestADrainPassesOnWhatWaitsBehindCallsThatHang(t *testing.T) {
+	t.Parallel()
+	rig.FakeClock(t, func(t *testing.T) {
+		const triggers, events = 20, 40
+		held := newGate()
+		function, manifests := rig.Subscribe(t, held.before(func(http.ResponseWriter, rig.Call) {})), rig.Broker()
+		for i := range triggers {
+			manifests += rig.Trigger(fmt.Sprint("t", i), "", function.URL, "node: a")
+		}
+		a := rig.Start(t, rig.Options{Nodes: []string{"a", "b"}, Manifests: manifests}).Node("a")
+		for range events {
+			a.Send("one", nil)
+		}
+		a.Inside.SetDraining(true)
+		rig.Sleep(time.Minute)
+		if calls, passed := len(function.Calls()), a.Inside.DrainStatus().Passed["b"]; passed == 0 || calls+passed != triggers*events {
+			t.Errorf("%d calls hang, and %d deliveries were passed on", calls, passed)
+		}
+		held.open()
+		wantEmptied(t, a)
 	})
 }
 

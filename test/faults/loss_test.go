@@ -220,7 +220,7 @@ func TestADamagedEventIsNamedAndComesBackFromItsReplica(t *testing.T) {
 		rig.FakeClock(t, func(t *testing.T) {
 			function := rig.Subscribe(t, nil)
 			c := rig.Start(t, rig.Options{Nodes: []string{"a", "b", "far"}, Stopped: true,
-				Manifests: rig.Broker("durability: "+durability) + rig.Trigger("only", "", function.URL, "node: far")})
+				Manifests: rig.Broker("durability: "+durability, "dedupe: 24h") + rig.Trigger("only", "", function.URL, "node: far")})
 			a := c.Node("a")
 			a.Start()
 			c.Node("b").Start()
@@ -233,16 +233,40 @@ func TestADamagedEventIsNamedAndComesBackFromItsReplica(t *testing.T) {
 			a.AwaitLog("order-17")
 			// A delivery that finishes just after a restart would be taken for lost.
 			rig.Sleep(10 * time.Second)
-			c.Node("far").Start()
+			if c.Node("far").Start(); durability == "local" {
+				a.Send("order", []byte("amount=100, again"), "id=order-17")
+			}
 			rig.Sleep(time.Hour)
 			var got []string
 			for _, call := range function.Calls() {
 				got = append(got, string(call.Body))
 			}
-			want := map[string][]string{"replicated": {"amount=100", "amount=200"}, "local": {"amount=200"}}[durability]
+			want := map[string][]string{"replicated": {"amount=100", "amount=200"}, "local": {"amount=100, again", "amount=200"}}[durability]
 			if slices.Sort(got); !slices.Equal(got, want) {
 				t.Errorf("%s: the subscriber got %q", durability, got)
 			}
 		})
 	}
+}
+
+func TestADamagedCallOfAJoinComesBackFromTheReplicasOfItsParts(t *testing.T) {
+	t.Parallel()
+	rig.FakeClock(t, func(t *testing.T) {
+		var mended atomic.Bool
+		function := rig.Subscribe(t, func(w http.ResponseWriter, _ rig.Call) {
+			if !mended.Load() {
+				w.WriteHeader(http.StatusServiceUnavailable)
+			}
+		})
+		c := rig.Start(t, rig.Options{Nodes: []string{"a", "b"}, Manifests: rig.Broker("grace: 0s", replicated) +
+			rig.Trigger("both", "", function.URL, "node: b", "join: early,late", "delivery: {retry: 10, backoffPolicy: linear, backoffDelay: PT1M}")})
+		c.Node("a").Send("early", []byte("early"), "workflowid=w")
+		c.Node("a").Send("late", []byte("late"), "workflowid=w")
+		rig.Sleep(10 * time.Second)
+		if count := c.Node("b").Disk.DamageRecords(`"joined"`); count != 1 {
+			t.Fatalf("damaged %d records", count)
+		}
+		mended.Store(true)
+		function.Await(2)
+	})
 }

@@ -36,8 +36,12 @@ func (s *Store) Add(ctx context.Context, tx *ledger.Tx, d *record.Delivery, lett
 	}
 	// A damaged row is replaced.
 	existing, err := ledger.GetLocked[record.DeadLetter](ctx, s.Ledger, record.DeadLetters, letter.ID, cleanups)
-	if err = ignoreDamage(err); existing != nil || err != nil {
+	if err = ignoreDamage(err); err != nil || existing != nil && len(existing.Delivery.Parts) >= len(d.Parts) {
 		return false, err
+	} else if existing != nil {
+		// That is one part of a join, and this has more.
+		remove(tx, letter.ID, existing)
+		payload.Release(tx, existing.Delivery)
 	}
 	d.Failure = letter.Failure
 	payload.Take(tx, d, "dead letter of")

@@ -5,6 +5,7 @@ package drain
 import (
 	"context"
 	"maps"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -50,9 +51,11 @@ type Service struct {
 
 	mu     sync.Mutex
 	status dataplane.DrainStatus
-	// lastErr is why something was last not passed on.
+	// lastErr is why the last try at passing something on failed, if it did. refused is set by each
+	// delivery that was not taken, and cleared by each that was and by each look.
 	lastErr error
-	// backlog and held are the last counts, with the times since which they have not fallen.
+	refused bool
+	// backlog is the last count of deliveries, and held the lowest of all things. Each has the time of its last change.
 	backlog, held           int
 	backlogSince, heldSince time.Time
 }
@@ -63,7 +66,7 @@ func (s *Service) Start(background *group.Group) {
 	letters := group.NewSignal()
 	background.Loop(letters, func(ctx context.Context) time.Duration {
 		if s.draining.Load() && s.Ledger.Ready() == nil {
-			s.noteFailure(s.passLetters(ctx))
+			s.noteFailure(s.passLetters(ctx), false)
 		}
 		return time.Hour
 	})
@@ -86,7 +89,7 @@ func (s *Service) SetDraining(draining bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	// Whoever asks again has changed something, and waits afresh.
-	s.status.Stuck, s.heldSince = false, time.Now()
+	s.status.Stuck, s.held, s.heldSince = false, math.MaxInt, time.Now()
 	if s.draining.Swap(draining) == draining {
 		return
 	}
@@ -122,9 +125,9 @@ func (s *Service) Working() (done func()) {
 	return func() { s.busy.Add(-1) }
 }
 
-func (s *Service) noteFailure(err error) {
+func (s *Service) noteFailure(err error, ofDelivery bool) {
 	if s.mu.Lock(); err != nil {
-		s.lastErr = err
+		s.lastErr, s.refused = err, s.refused || ofDelivery
 	}
 	s.mu.Unlock()
 }
@@ -132,7 +135,7 @@ func (s *Service) noteFailure(err error) {
 func (s *Service) notePassed(host string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.status.Passed != nil {
+	if s.lastErr, s.refused = nil, false; s.status.Passed != nil {
 		s.status.Passed[host]++
 	}
 }
@@ -156,14 +159,16 @@ func (s *Service) look(ctx context.Context) error {
 	for _, each := range left {
 		held += each.Count
 	}
-	if backlog != s.backlog {
+	if backlog != s.backlog || s.refused {
 		s.backlog, s.backlogSince = backlog, now
 	}
-	if held != s.held || s.busy.Load() > 0 || c.entering > 0 {
-		s.held, s.heldSince = held, now
+	// Tries that are being refused are no movement.
+	if held < s.held || s.busy.Load() > 0 && s.lastErr == nil || c.entering > 0 {
+		s.held, s.heldSince = min(held, s.held), now
 	}
-	// With no node in reach, the node's own calls are all that can empty it.
-	if passing := !alone && (s.passing.Load() || now.Sub(s.backlogSince) >= callPatience); s.passing.Swap(passing) != passing {
+	// If no node takes its work, the node's own calls are all that can empty it.
+	passing := !alone && !s.refused && (s.passing.Load() || now.Sub(s.backlogSince) >= callPatience)
+	if s.refused = false; s.passing.Swap(passing) != passing {
 		s.Ledger.Refresh()
 	}
 	patience := stuckAfter

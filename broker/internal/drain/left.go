@@ -78,7 +78,7 @@ func (s *Service) count(ctx context.Context) (*counts, error) {
 		}),
 		ledger.Each(ctx, s.Ledger, record.Holds, "", func(_ string, hold *record.Hold) error {
 			// The node that has the delivery did not get the payload, and has yet to read it.
-			if hold.About != "" && hold.Name == "" && hold.Offer == "" && hold.Ref.Node != hold.Ask {
+			if hold.About != "" && hold.Name == "" && hold.Ref.Node != hold.Ask {
 				c.payloads[hold.Ask]++
 			}
 			return nil

@@ -41,7 +41,8 @@ var errNoTaker = errors.New("no node of this release is in reach")
 // Pass gives a job to another node, and finishes it here.
 func (s *Service) Pass(ctx context.Context, r *routing.Route, job lane.Job) error {
 	host, err := s.offer(ctx, r, job.Delivery, nil)
-	if s.noteFailure(err); err != nil {
+	if err != nil {
+		s.noteFailure(err, true)
 		return err
 	}
 	var tx ledger.Tx
@@ -129,8 +130,16 @@ func (s *Service) Take(ctx context.Context, from string, p parcel) (answer passA
 	if answer.Missing, err = s.Payloads.PinAll(ctx, d, &held, func(ref *record.Ref) bool { return ref.Node == s.Self }); err != nil || answer.Missing != nil {
 		return answer, err
 	}
+	var served []string
 	for _, e := range d.Events() {
+		if e.ReplicaID != "" && p.Letter != nil {
+			served = append(served, e.ReplicaID)
+		}
 		e.ReplicaID = ""
+	}
+	// This node may be listing the letter for its owner. That copy is now its own, and must not go with the replica.
+	if err := s.Replicas.Drop(ctx, &tx, served, &held); err != nil {
+		return answer, err
 	}
 	ahead := time.Since(p.Now)
 	if d.Routes, d.Started = "", d.Started.Add(ahead); r.Options.Replicated {
@@ -140,8 +149,11 @@ func (s *Service) Take(ctx context.Context, from string, p parcel) (answer passA
 		payload.Take(&tx, d, "delivery to")
 		tx.Tell(d, activity.Note{Kind: activity.Received, Peer: from})
 		tx.Enqueue(stageOf(d), d)
-	} else if added, err := s.DeadLetters.Add(ctx, &tx, d, *p.Letter.Shifted(ahead), &held); !added {
+	} else if added, err := s.DeadLetters.Add(ctx, &tx, d, *p.Letter.Shifted(ahead), &held); err != nil {
 		return answer, err
+	} else if !added {
+		tx.ReleaseReplicas(d)
+		replicas = nil
 	}
 	if err := s.Ledger.Commit(&tx); err != nil {
 		return answer, err

@@ -107,13 +107,17 @@ func (s *Service) Add(ctx context.Context, r *routing.Route, job lane.Job) error
 
 	var tx ledger.Tx
 	tx.Remove(job)
+	if j.Done && d.Rejoin {
+		remove(&tx, row, j)
+		j = new(record.Join)
+	}
 	had := len(j.Parts)
 	for _, part := range parts {
 		if isRepeat(j, part) {
 			payload.Release(&tx, part)
 		} else {
 			payload.Describe(&tx, part, "the rest of the join of")
-			j.Parts = append(j.Parts, part)
+			part.Rejoin, j.Parts = false, append(j.Parts, part)
 		}
 	}
 

@@ -107,7 +107,7 @@ func (l *Lane) workOverdue() {
 	for len(l.overdue) > 0 && l.set.Workers.Context().Err() == nil {
 		e := l.overdue[0]
 		l.overdue[0], l.overdue = nil, l.overdue[1:]
-		l.runEntry(e, true)
+		l.runEntry(e, Job{Overdue: true})
 		l.dispatch()
 	}
 	l.overdueRunning--

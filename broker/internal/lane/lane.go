@@ -35,6 +35,8 @@ type Job struct {
 	Delivery *record.Delivery
 	// Overdue is set if the lane runs the job only because its event is past its time.
 	Overdue bool
+	// Clearing is set if its worker has no place in the Budget, since the lane was Abandoned. It must make no call.
+	Clearing bool
 
 	lane   *Lane
 	stored *stored
@@ -267,6 +269,9 @@ func (l *Lane) dispatch() {
 }
 
 func (l *Lane) startWorker() bool {
+	if l.budget() != nil && l.set.Abandoned(l.trigger) {
+		return l.set.Workers.Go(l.clear)
+	}
 	if !l.budget().take(&l.account) {
 		return false
 	}
@@ -293,6 +298,20 @@ func (l *Lane) useGrants() {
 	l.budget().returnGrants(&l.account)
 }
 
+// clear is work for a lane that makes no more calls. Calls that hang may have all its places in the Budget.
+func (l *Lane) clear() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.starting--
+	for l.ready.Len() > 0 && l.running <= l.limit() && l.set.Abandoned(l.trigger) {
+		e := heap.Pop(&l.ready).(*entry)
+		l.dispatch()
+		l.runEntry(e, Job{Clearing: true})
+	}
+	l.running--
+	l.dispatch()
+}
+
 func (l *Lane) work() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -300,7 +319,7 @@ func (l *Lane) work() {
 	for l.ready.Len() > 0 && l.running <= l.limit() {
 		e := heap.Pop(&l.ready).(*entry)
 		l.dispatch()
-		if l.runEntry(e, false); l.budget().isWanted() {
+		if l.runEntry(e, Job{}); l.budget().isWanted() {
 			break
 		}
 	}
@@ -310,10 +329,10 @@ func (l *Lane) work() {
 	l.budget().add(&l.account, -1)
 }
 
-// runEntry releases the lock while the job runs.
-func (l *Lane) runEntry(e *entry, overdue bool) {
-	job := l.take(e)
-	job.Overdue, l.wakesOf[e] = overdue, nil
+// runEntry releases the lock while the job runs. why has the job's Overdue and Clearing.
+func (l *Lane) runEntry(e *entry, why Job) {
+	job, overdue := l.take(e), why.Overdue
+	job.Overdue, job.Clearing, l.wakesOf[e] = overdue, why.Clearing, nil
 	l.mu.Unlock()
 	var outcome Outcome
 	if err := l.read(&job); err != nil {

@@ -173,12 +173,14 @@ type collection struct {
 	answered map[string]bool
 	// prior is the latest earlier term that any of them knew, and handedOver the latest whose home has answered.
 	prior, handedOver int64
+	// witnessed is set once a node has answered that would know of earlier homes, which one of the first release does not.
+	witnessed bool
 }
 
 // isEnough reports whether a new home can do without the nodes that have not answered. It can if the
 // home before it has, or if there is no sign of one, so that a first start waits for nobody.
 func (c *collection) isEnough(t *record.NameTerm) bool {
-	return len(c.answered) > 0 && (!t.Several || c.handedOver > 0 && c.handedOver >= max(c.prior, t.Prior))
+	return c.witnessed && (!t.Several || c.handedOver > 0 && c.handedOver >= max(c.prior, t.Prior))
 }
 
 // attempt is one try at a collection. err is set before done is closed.
@@ -314,14 +316,17 @@ func (s *Service) pullFrom(ctx context.Context, f family, a authority, hosts []s
 			v, hasAny, err := s.pull(ctx, f, a, host, since)
 			mu.Lock()
 			defer mu.Unlock()
-			if errors.Is(err, peering.ErrUnreachable) {
+			switch {
+			case errors.Is(err, peering.ErrUnreachable):
 				silent = append(silent, host)
-				return nil
-			} else if err != nil {
+			case errors.Is(err, errLegacy):
+				c.answered[host] = false
+			case err != nil:
 				return err
-			}
-			if c.answered[host], c.prior = hasAny, max(c.prior, v.Prior); v.WasHome {
-				c.handedOver = max(c.handedOver, v.Prior)
+			default:
+				if c.answered[host], c.prior, c.witnessed = hasAny, max(c.prior, v.Prior), true; v.WasHome {
+					c.handedOver = max(c.handedOver, v.Prior)
+				}
 			}
 			return nil
 		})
@@ -333,7 +338,7 @@ func (s *Service) pullFrom(ctx context.Context, f family, a authority, hosts []s
 
 func (s *Service) pull(ctx context.Context, f family, a authority, host string, since int64) (v verdict, hasAny bool, _ error) {
 	if legacy, err := s.isLegacy(ctx, host); legacy || err != nil {
-		return v, false, err
+		return v, false, cmp.Or(err, errLegacy)
 	}
 	for at := (cursor{}); !at.Done; {
 		answer, err := OpClaim.Call(ctx, s.Peers, host, claim{a, since, at})

@@ -92,9 +92,13 @@ func (s *Service) confirmIn(ctx context.Context, key string, c changes) error {
 	}
 	// In a Topology of one node, a reply would wait for ever.
 	if len(f.Table.Hosts) > 1 {
-		if err := s.sendToAny(ctx, f, t, c); errors.Is(err, errLegacy) {
+		err := s.sendToAny(ctx, f, t, c)
+		if errors.Is(err, errLegacy) {
 			s.Report.Warn(err, "a named state has no replica", "name", key)
-		} else if err != nil {
+			// The keeper is given it as soon as there is one in reach.
+			_, err = s.editOwnTerm(ctx, authorityOf(f, t), func(t *record.NameTerm) { t.KeeperRun, t.Diverted = "", t.Diverted+1 })
+		}
+		if err != nil {
 			return err
 		}
 	}

@@ -68,7 +68,7 @@ func (s *Service) rebuild(ctx context.Context) error {
 			return err
 		}
 	}
-	for _, step := range []func(context.Context) error{s.Names.Mend, s.recallLost, s.setAsideUnheld} {
+	for _, step := range []func(context.Context) error{s.Names.Mend, s.forgetRepeats, s.recallLost, s.setAsideUnheld} {
 		if err := step(ctx); err != nil {
 			return err
 		}
@@ -165,7 +165,7 @@ func (s *Service) dropUnwantedHolds(ctx context.Context, w *writer) error {
 // timed has the table of timers for each table whose rows end at a time.
 var timed = map[string]string{
 	record.DeadLetters: record.DeadLetterTimers, record.Joins: record.JoinTimers, record.Updates: record.UpdateTimers,
-	record.NameVersions: record.NameVersionTimers, record.Dedupe: record.DedupeTimers,
+	record.NameVersions: record.NameVersionTimers,
 }
 
 func (s *Service) restoreTimers(ctx context.Context, w *writer) error {

@@ -36,7 +36,15 @@ func (s *Service) Survey(ctx context.Context) (err error) {
 			s.suspect.Store(true)
 		}
 	}()
-	if err := s.Ledger.EachDamaged(ctx, func(r queue.Record) { s.report(ctx, r) }); err != nil {
+	lostEvents := false
+	err = s.Ledger.EachDamaged(ctx, func(r queue.Record) {
+		s.report(ctx, r)
+		lostEvents = true
+	})
+	if lostEvents && err == nil {
+		err = s.forgetRepeats(ctx)
+	}
+	if err != nil {
 		return err
 	}
 	return cmp.Or(s.recallLost(ctx), s.Names.Mend(ctx))
@@ -53,6 +61,15 @@ func (s *Service) report(ctx context.Context, r queue.Record) {
 	}
 	s.Report.Log.Error("a stored record is damaged, and is left out; `databelt store check` lists all, and `store repair` removes them",
 		"in", r.In, "record", cmp.Or(r.Key, strconv.FormatUint(r.Seq, 10)), "about", record.Describe(about))
+}
+
+// forgetRepeats lets senders send lost events again. A damaged record cannot be trusted to say which those are.
+func (s *Service) forgetRepeats(ctx context.Context) error {
+	w := &writer{ledger: s.Ledger}
+	err := s.Ledger.Scan(ctx, record.Dedupe, "", "", func(row queue.Row) error {
+		return w.change(func(tx *ledger.Tx) { tx.Delete(record.Dedupe, row.Key) })
+	})
+	return cmp.Or(err, w.flush())
 }
 
 // recallLost marks the guards that have no readable delivery.

@@ -39,6 +39,11 @@ type fate struct {
 	Now    time.Time      `json:"now,omitzero"`
 }
 
+func (s *Service) isLegacy(node string) bool {
+	way, _ := s.Peers.Known(node)
+	return way.Legacy
+}
+
 // AnswerChanges serves OpChanges.
 func (s *Service) AnswerChanges(ctx context.Context, from string, heard settle.Cursor) (settle.ChangeList, error) {
 	s.coverage.heard(from, heard.Epoch == "")
@@ -88,6 +93,12 @@ func (s *Service) answer(ctx context.Context, from string, ids []string, resigns
 	health, err := s.Ledger.Store.Check(ctx)
 	if err == nil && answer.Run != (&ledger.Health{Health: health}).RunID() {
 		err = errors.New("the store has just restarted")
+	}
+	// A node of the first release takes over only what another run no longer has.
+	for i, id := range ids {
+		if answer.Fates[id].Damaged && s.isLegacy(from) {
+			answer.Pending[i], answer.Run = false, record.GuardDamaged
+		}
 	}
 	return answer, err
 }

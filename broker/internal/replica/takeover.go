@@ -77,7 +77,7 @@ func (s *Service) update(ctx context.Context, owner string, ids []string, apply 
 
 func (s *Service) ask(ctx context.Context, owner string, ids []string) (pending, later []string, _ error) {
 	op, asked := OpPending, time.Now()
-	if way, _ := s.Peers.Known(owner); s.resigned.Load() && !way.Legacy {
+	if s.resigned.Load() && !s.isLegacy(owner) {
 		op = OpResign
 	}
 	answer, err := op.Call(ctx, s.Peers, owner, ids)
@@ -87,6 +87,7 @@ func (s *Service) ask(ctx context.Context, owner string, ids []string) (pending,
 	err = s.update(ctx, owner, ids, func(c *change, i int, kept *record.Replica) error {
 		f, isPending := answer.Fates[ids[i]], answer.Pending[i]
 		if f.Damaged || !isPending && answer.Run != kept.Run {
+			kept.Delivery.Rejoin = f.Damaged
 			return s.takeOver(ctx, c, kept, "has lost it")
 		}
 		before := *kept
@@ -192,7 +193,7 @@ func (s *Service) showLetter(ctx context.Context, c *change, kept *record.Replic
 	for _, e := range d.Events() {
 		e.ReplicaID = ""
 	}
-	d.ReplicaID, c.hasLetter = record.NewID(), true
+	d.ReplicaID, d.Rejoin, c.hasLetter = record.NewID(), true, true
 	kept.Shown, err = s.DeadLetters.Add(ctx, &c.Tx, d, *kept.Letter, &c.locked)
 	c.owned = append(c.owned, d.ReplicaID)
 	return err

@@ -170,7 +170,7 @@ func (s *scanner) brokenLeaf(data []byte) (err error) {
 func (s *scanner) searchEntries(data []byte) error {
 	var starts []int
 	for at := 0; at+8 < len(data); at++ {
-		if seq := binary.BigEndian.Uint64(data[at:]); data[at+8] == checksum.Mark && seq > 0 && seq < 1<<40 {
+		if seq := binary.BigEndian.Uint64(data[at:]); data[at+8] == checksum.Mark && seq > 0 && seq < maxSeq {
 			starts = append(starts, at)
 		}
 	}
