@@ -225,11 +225,13 @@ func (n *Node) Apply(document *routes.Document) error {
 	if err != nil {
 		return err
 	}
+	// The data plane takes events from the moment that it has routes, and needs its peers for them.
+	n.transport.Refresh()
 	if err := n.Node.Apply(document); err != nil {
 		undo()
+		n.transport.Refresh()
 		return err
 	}
-	n.transport.Refresh()
 	n.metrics.Apply(document)
 	n.history.Apply(document)
 	n.warnOfListener(document.Topology)

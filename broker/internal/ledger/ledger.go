@@ -96,8 +96,7 @@ type Tx struct {
 	// staging is set if entries go to rows first, and slots has those that they take.
 	staging *staging
 	slots   map[string]bits
-	notes   []activity.Note
-	later   []iter.Seq[activity.Note]
+	notes   []iter.Seq[activity.Note]
 }
 
 // Put sets a row.
@@ -184,10 +183,12 @@ func (tx *Tx) ReleaseReplicas(d *record.Delivery) {
 }
 
 // Note adds a note that is reported if the commit succeeds.
-func (tx *Tx) Note(what activity.Note) { tx.notes = append(tx.notes, what) }
+func (tx *Tx) Note(what activity.Note) {
+	tx.Notes(func(yield func(activity.Note) bool) { yield(what) })
+}
 
 // Notes is Note for many, which are made only as they are reported.
-func (tx *Tx) Notes(all iter.Seq[activity.Note]) { tx.later = append(tx.later, all) }
+func (tx *Tx) Notes(all iter.Seq[activity.Note]) { tx.notes = append(tx.notes, all) }
 
 // Tell is Note for a note about a delivery.
 func (tx *Tx) Tell(d *record.Delivery, what activity.Note) { tx.Note(report.About(d, what)) }
@@ -214,11 +215,9 @@ func (l *Ledger) Commit(tx *Tx) error {
 		l.Report.Note(what)
 		return true
 	}
-	for _, all := range tx.later {
+	// The notes have one date, so only their order says which step came first.
+	for _, all := range tx.notes {
 		all(tell)
-	}
-	for _, what := range tx.notes {
-		tell(what)
 	}
 	if tx.staging == nil {
 		return nil
