@@ -3,6 +3,7 @@ package peer
 import (
 	"errors"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -25,6 +26,23 @@ func TestBothEndsDialAtOnce(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestEveryByteOfANewSessionIsCountedAtBothEnds(t *testing.T) {
+	inWorld(t, "ab", func(w *world) {
+		var sent, received atomic.Int64
+		w.adjust = func(c *Config) {
+			c.Moved = func(_ string, out, in int64) {
+				sent.Add(out)
+				received.Add(in)
+			}
+		}
+		w.start("b", "secret")
+		w.must(push(w.start("a", "secret"), "b", noise(100e3)))
+		if time.Sleep(time.Second / 2); sent.Load() < 100e3 || received.Load() != sent.Load() {
+			w.Errorf("%d bytes were sent, and %d received", sent.Load(), received.Load())
+		}
+	})
 }
 
 func TestARestartBetweenExchangesFailsNone(t *testing.T) {

@@ -2,14 +2,17 @@ package functions_test
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -50,8 +53,12 @@ func exchange(url, request string, hangUp bool) (int, error) {
 	if err != nil {
 		return 0, err
 	}
+	// A function that never answers fails the test here, and not at the time-out of the whole suite.
+	_ = connection.SetReadDeadline(time.Now().Add(time.Minute))
 	response, err := http.ReadResponse(bufio.NewReader(connection), nil)
-	if err != nil {
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return 0, err
+	} else if err != nil {
 		return 0, nil
 	}
 	return response.StatusCode, response.Body.Close()

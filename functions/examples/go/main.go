@@ -16,23 +16,22 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"time"
 
 	cloudevents "github.com/cloudevents/sdk-go/v2"
 )
 
 func main() {
-	protocol, err := cloudevents.NewHTTP()
-	if err != nil {
-		log.Fatal(err)
-	}
-	handler, err := cloudevents.NewHTTPReceiveHandler(context.Background(), protocol, step)
-	if err != nil {
-		log.Fatal(err)
-	}
 	address := net.JoinHostPort(cmp.Or(os.Getenv("HOST"), "127.0.0.1"), cmp.Or(os.Getenv("PORT"), "8083"))
-	server := &http.Server{Addr: address, Handler: handler, ReadHeaderTimeout: time.Minute}
-	log.Fatal(server.ListenAndServe())
+	listener, err := net.Listen("tcp", address)
+	if err != nil {
+		log.Fatal(err)
+	}
+	client, err := cloudevents.NewClientHTTP(cloudevents.WithListener(listener))
+	if err != nil {
+		log.Fatal(err)
+	}
+	// Not NewHTTPReceiveHandler: with several calls at once, that can leave one unanswered for ever.
+	log.Fatal(client.StartReceiver(context.Background(), step))
 }
 
 func step(ctx context.Context, event cloudevents.Event) (*cloudevents.Event, error) {

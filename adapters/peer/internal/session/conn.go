@@ -223,6 +223,12 @@ func (c *conn) readRecords() error {
 	c.awaitReady()
 	s := c.session
 	config := &s.Link.manager.config
+	// The listener could not count what came before the connection had a session.
+	early := c.in.Buffered()
+	if c.first != nil {
+		early += lengthSize + len(c.first) + tagSize
+	}
+	config.Moved(s.Link.Peer, 0, int64(early))
 	for {
 		body, err := c.readRecord()
 		switch {
