@@ -14,6 +14,8 @@ type Traffic struct {
 	Rank time.Time
 	// Size is the bytes of the stream, or 0 if that is unknown.
 	Size int64
+	// Ready, if set, returns how many bytes of a stream that is still being made exist so far.
+	Ready func() int64
 	// Progress, if set, is told how much of a Push's stream has been queued for the
 	// link, and then that all of it has left.
 	Progress func(queued int64, left bool)

@@ -152,3 +152,18 @@ func TestTheSchedulerPrefersTheLinkWithTheShorterQueue(t *testing.T) {
 		wantFramesOn(t, w, replicas, "/x")
 	})
 }
+
+func TestALongAndNarrowSecondRouteNeverSlowsAPayload(t *testing.T) {
+	eachCase(t, map[string]int{"3MB": 3 * mB, "7MB": 7 * mB, "10MB": 10 * mB}, func(t *testing.T, size int) {
+		// The second route's first hop is wide, so bytes can pile up at its relay.
+		s, direct, far := newSink(t), between("a", "z", 80*mbps), between("relay", "z", 30*mbps)
+		far.delay = 100 * time.Millisecond
+		w := start(t, rig.Broker("grace: 0s")+s.trigger("scene", "z"), direct, between("a", "relay", 80*mbps), far)
+		s.timeOf(w.Node("a"), "scene", 100*kB)
+		took := s.timeOf(w.Node("a"), "scene", size)
+		t.Logf("%.2f of the direct link's time", took.Seconds()/direct.wireTime(size).Seconds())
+		if most := direct.wireTime(size) + 50*time.Millisecond; took > most || size == 10*mB && took > most*9/10 {
+			t.Errorf("it took %v", took)
+		}
+	})
+}

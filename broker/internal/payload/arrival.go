@@ -46,11 +46,22 @@ func (s *Store) AwaitArrival(ctx context.Context, ref record.Ref, patience time.
 	return false
 }
 
-// Written returns how much of a state can be read now, and whether it is still being written.
-func (s *Store) Written(ref record.Ref) (size int64, open bool) {
-	if writer := s.writerOf(ref.ID); writer != nil {
-		info := writer.Info()
-		return info.Size, info.Digest == ""
+// Written returns a function that says how much of a state can be read now, and whether it is still being written.
+func (s *Store) Written(ctx context.Context, ref record.Ref) func() (size int64, open bool) {
+	// A Ref that was made during the upload never learns the size.
+	var upload *Writer
+	if ref.Digest == "" {
+		if upload = s.writerOf(ref.ID); upload == nil {
+			// The read of the state reports any error.
+			info, _ := s.Stat(ctx, ref.ID)
+			ref.Size = info.Size
+		}
 	}
-	return ref.Size, false
+	return func() (int64, bool) {
+		if writer := cmp.Or(upload, s.writerOf(ref.ID)); writer != nil {
+			info := writer.Info()
+			return info.Size, info.Digest == ""
+		}
+		return ref.Size, false
+	}
 }

@@ -177,13 +177,18 @@ func (m *Manager) push(ctx context.Context, t *transfer, peer string, ref record
 	m.Report.Note(activity.Note{Kind: activity.Sending, Workflow: ref.Workflow, Key: ref.Key(), Peer: peer, Size: ref.Size})
 	defer m.Carrying(peer, ref.Size-offset)()
 	traffic := peering.Traffic{Class: p.Class, Turn: p.Broker, Rank: p.Slot.Rank(), Size: max(ref.Size-offset, 0)}
+	stored := m.Payloads.Written(ctx, ref)
+	traffic.Ready = func() int64 {
+		written, _ := stored()
+		return written - offset
+	}
 	traffic.Progress = func(queued int64, left bool) {
 		// What the transport has queued may still wait long behind a higher class.
 		const inTransport = 64 << 10
 		if left {
 			p.Slot.SetUnsent(0)
 			close(t.flowing)
-		} else if written, open := m.Payloads.Written(ref); open && written-offset <= queued {
+		} else if written, open := stored(); open && written-offset <= queued {
 			// It waits for its sender, and not for the link.
 			p.Slot.SetUnsent(0)
 		} else {

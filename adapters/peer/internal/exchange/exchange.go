@@ -137,6 +137,9 @@ type path struct {
 	// chosen is set if data may take it, and queued while it is in its neighbour's queue.
 	chosen, queued bool
 	rate           float64
+	latency        time.Duration
+	// busyUntil is when its narrowest hop will have passed on all that was sent, going by its rate.
+	busyUntil time.Time
 	// untaken is the bytes sent on it and not yet taken, which limit bounds.
 	untaken, limit int64
 }

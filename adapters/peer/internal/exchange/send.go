@@ -58,7 +58,7 @@ func (x *exchange) use(routes []route.Route) bool {
 	x.pace, x.quick = 0, roundTrip < 2*time.Millisecond
 	for _, r := range routes {
 		p := x.pathBy(r.Nodes())
-		p.chosen, p.rate, p.limit = true, r.Rate(), maxWindow
+		p.chosen, p.rate, p.latency, p.limit = true, r.Rate(), r.Latency(), maxWindow
 		if len(r) > 1 || len(routes) > 1 {
 			// A link's own window paces only its first hop. This keeps relays' queues short, and gives each route its share.
 			p.limit = max(int64(cmp.Or(p.rate, r.Pace())*(3*roundTrip+150*time.Millisecond).Seconds()), 4*creditEvery)
@@ -158,7 +158,25 @@ func (p *path) waiting() bool {
 	x := p.exchange
 	untaken := x.sent - x.taken
 	return x.unsentBytes == 0 || !p.chosen ||
-		untaken >= ownWindow && (untaken >= max(x.window, usualWindow) || p.untaken >= p.limit || x.remote.untaken >= sharedWindow)
+		untaken >= ownWindow && (untaken >= max(x.window, usualWindow) || p.untaken >= p.limit || x.remote.untaken >= sharedWindow || p.isLate())
+}
+
+// isLate reports whether another path would have all the rest there before this one had the next byte.
+func (p *path) isLate() bool {
+	x := p.exchange
+	return len(x.paths) > 1 && p.rate > 0 && slices.ContainsFunc(x.paths, func(other *path) bool {
+		return other != p && other.chosen && other.rate > 0 &&
+			other.backlog()+other.latency+other.timeFor(x.toCome+int64(x.unsentBytes)) < p.backlog()+p.latency
+	})
+}
+
+// backlog returns how long a new byte would queue. What is untaken bounds it, in case the path is faster than its rate.
+func (p *path) backlog() time.Duration {
+	return min(max(time.Until(p.busyUntil), 0), p.timeFor(p.untaken))
+}
+
+func (p *path) timeFor(size int64) time.Duration {
+	return time.Duration(float64(size) / p.rate * float64(time.Second))
 }
 
 // share returns how much of the rest of the stream will take this path.
@@ -188,6 +206,9 @@ func (p *path) appendFrame(record []byte, size int) (_ []byte, done bool) {
 			x.unsent[0], x.unsent, x.begun = nil, x.unsent[1:], 0
 		}
 		x.unsentBytes, x.sent = x.unsentBytes-size, x.sent+int64(size)
+		if len(x.paths) > 1 && p.rate > 0 {
+			p.busyUntil = time.Now().Add(p.backlog() + p.timeFor(int64(size)))
+		}
 		p.untaken, x.remote.untaken = p.untaken+int64(size), x.remote.untaken+int64(size)
 		if last := len(x.shares) - 1; last >= 0 && x.shares[last].path == p {
 			x.shares[last].end = x.sent

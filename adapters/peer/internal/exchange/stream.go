@@ -1,7 +1,6 @@
 package exchange
 
 import (
-	"cmp"
 	"io"
 	"slices"
 
@@ -66,8 +65,12 @@ func (out *outflow) end() {
 // plan looks at the routes again, and returns the size of the next block and whether to compress it.
 func (out *outflow) plan(left int) (size int, compress bool) {
 	x := out.exchange
-	// A stream of unknown size is taken to be half over. One that is spread stays so to its end.
-	routes := x.mux.config.Routes(x.node, cmp.Or(out.traffic.Size, out.written))
+	// The routes are chosen for the whole stream, as far as it is known. Its end is left to path.waiting.
+	known := max(out.traffic.Size, out.written+int64(left))
+	if out.traffic.Ready != nil {
+		known = max(known, out.traffic.Ready())
+	}
+	routes := x.mux.config.Routes(x.node, known)
 	x.mux.mu.Lock()
 	defer x.mux.mu.Unlock()
 	if !x.calling {
@@ -82,7 +85,7 @@ func (out *outflow) plan(left int) (size int, compress bool) {
 	most := int(min(max(x.pace/10, 32<<10), maxData))
 	blocks := (left + most - 1) / most
 	size = (left + blocks - 1) / blocks
-	x.toCome = max(out.traffic.Size-out.written-int64(size), 0)
+	x.toCome = known - out.written - int64(size)
 	out.skip--
 	// The first megabyte shows whether a link that looks quick is so.
 	return size, out.skip < 0 && size > 200 && (!x.quick || out.written < 1<<20)
