@@ -202,3 +202,18 @@ func TestOlderDataDuringTheMigrationStartsItAgain(t *testing.T) {
 	migrate(t, store)
 	wantRecords(t, store, want)
 }
+
+func TestTheMigrationLeavesAQuarterOfTheStoreToEvents(t *testing.T) {
+	disk := memstore.New()
+	raw := disk.Open().(queue.Maintainable)
+	want := oldStore(t, raw)
+	store := wrap(raw)
+	disk.SetCapacity(disk.Used() * 5 / 4)
+	for range 100 {
+		storetest.Check(t, store)
+	}
+	wantRecords(t, raw, want)
+	disk.SetCapacity(disk.Used() * 2)
+	migrate(t, store)
+	wantRecords(t, store, want)
+}

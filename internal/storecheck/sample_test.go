@@ -127,12 +127,31 @@ func readFolder(t *testing.T, folder string) (contents, error) {
 	return readAll(t, store)
 }
 
+// numberAsAfterARestore has a new store go on from a Seq that is a time in microseconds.
+// It returns what removes the entry with that Seq.
+func numberAsAfterARestore(t *testing.T, folder string) queue.Op {
+	raw, err := disk.Open(folder, quiet)
+	must(t, err)
+	must(t, raw.Close())
+	stopped, err := disk.OpenStopped(folder)
+	must(t, err)
+	defer stopped.Close()
+	last := queue.Record{In: "restored", Seq: 1_800_000_000_000_000}
+	last.Value = checksum.Seal(last)
+	must(t, stopped.Rebuild(fastFolder(t), func(put func(queue.Record) error) error { return put(last) }))
+	return last.Remove()
+}
+
 // sample returns the bytes of a small store's file, and its records.
 func sample(t *testing.T, seed uint64, format queue.Format) ([]byte, contents) {
 	folder := fastFolder(t)
+	var first []queue.Op
+	if format == queue.Format2 && seed%2 == 0 {
+		first = append(first, numberAsAfterARestore(t, folder))
+	}
 	raw, err := disk.Open(folder, quiet)
 	must(t, err)
-	must(t, raw.SetFormat(t.Context(), format))
+	must(t, errors.Join(raw.SetFormat(t.Context(), format), raw.Queue().Commit(t.Context(), first, false)))
 	if format == queue.Format1 {
 		fill(t, raw.Queue(), seed)
 	} else {

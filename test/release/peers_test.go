@@ -139,6 +139,34 @@ func TestReplicasCrossVersions(t *testing.T) {
 	})
 }
 
+func TestANameGetsItsReplicaOnceASecondNodeIsUpgraded(t *testing.T) {
+	t.Parallel()
+	subscriber := newReader(t, nil)
+	c := releasedCluster(t, rig.Options{Nodes: []string{"home", "b"},
+		Manifests: rig.Broker("grace: 0s", "durability: replicated", "states: s=home") + rig.Trigger("t", "read", subscriber.URL, "needs: s", "node: home", noRetry)})
+	home, b := c.Node("home"), c.Node("b")
+	home.Program = ""
+	startInTurn(c)
+	home.Send("publish", large, "statename=s")
+	home.AwaitLog("a named state has no replica")
+
+	b.Kill()
+	b.Program = ""
+	b.Start()
+	awaitListing(t, b, "states", func(l listing) bool {
+		for _, s := range l.States {
+			if s.Node == "b" && s.Stored && strings.Contains(strings.Join(s.WaitingFor, " "), "which is replicated") {
+				return true
+			}
+		}
+		return false
+	})
+	loseStore(t, home)
+	home.Start()
+	home.Send("read", nil)
+	subscriber.wantParts(map[string][]byte{"s": large})
+}
+
 // refuseFirst makes dead letters of so many deliveries.
 func refuseFirst(count int64) func(http.ResponseWriter, rig.Call) bool {
 	var calls atomic.Int64
