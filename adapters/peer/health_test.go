@@ -45,6 +45,22 @@ func TestEveryByteOfANewSessionIsCountedAtBothEnds(t *testing.T) {
 	})
 }
 
+func TestASlowFirstHandshakeLeavesAnIdleSessionNoSpareConnections(t *testing.T) {
+	inWorld(t, "ab", func(w *world) {
+		w.topology.Links[0].Bandwidth = 100e6
+		w.setLinks(memnet.Condition{Delay: 200 * time.Millisecond})
+		w.start("b", "secret")
+		a := w.start("a", "secret")
+		for len(a.Links()) == 0 || !a.Links()[0].Up {
+			time.Sleep(time.Millisecond)
+		}
+		w.setLinks(memnet.Condition{Delay: time.Millisecond})
+		if time.Sleep(5 * time.Minute); a.Links()[0].Connections < 1 || a.Links()[0].Connections > 2 {
+			w.Errorf("links %+v", a.Links())
+		}
+	})
+}
+
 func TestARestartBetweenExchangesFailsNone(t *testing.T) {
 	onEachWay(t, func(w *world, _, _ *node, oneWay time.Duration) {
 		for _, n := range w.topology.Nodes {

@@ -30,6 +30,8 @@ type Link struct {
 	// Error says why the link is down, if that is known.
 	Error    string `json:"error,omitempty"`
 	Protocol int    `json:"protocol,omitempty"`
+	// Connections counts the TCP connections of its session.
+	Connections int `json:"connections,omitempty"`
 	// The rates are in bits per second. They and the round trip are 0 if unknown.
 	Declared         float64 `json:"declaredBitsPerSecond,omitempty"`
 	Measured         float64 `json:"measuredBitsPerSecond,omitempty"`

@@ -104,7 +104,8 @@ func (s *survey) complete(known []peering.LinkStatus, snapshot *placement.Snapsh
 func (s *survey) describe(status peering.LinkStatus, now time.Time) Link {
 	link := Link{
 		Peer: status.Peer, Address: status.Address, Since: status.Since.UTC(), Error: redact.Clip(redact.Secrets(status.Error), maxError),
-		Protocol: status.Protocol, Declared: status.Declared, Measured: status.Measured, RoundTripSeconds: status.RoundTrip.Seconds(),
+		Protocol: status.Protocol, Connections: status.Connections,
+		Declared: status.Declared, Measured: status.Measured, RoundTripSeconds: status.RoundTrip.Seconds(),
 		Queue: map[string]Queued{}, Counted: s.counted.UTC(),
 	}
 	for class, bytes := range status.Relayed {

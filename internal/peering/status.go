@@ -19,6 +19,8 @@ type LinkStatus struct {
 	Declared, Measured float64
 	// RoundTrip is 0 until it has been measured.
 	RoundTrip time.Duration
+	// Connections counts those of its session.
+	Connections int
 	// Relayed is the bytes of other nodes' traffic that wait for the link, by class.
 	Relayed map[Class]int64
 }

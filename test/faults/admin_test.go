@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"databelt.dev/databelt/internal/adminapi"
 	"databelt.dev/databelt/internal/dataplane"
 	"databelt.dev/databelt/internal/testkit/testenv"
 	"databelt.dev/databelt/test/internal/rig"
@@ -50,6 +51,7 @@ func heldStates(t *testing.T, n *rig.Node) []dataplane.State {
 	return page.States
 }
 
+// goroutines leaves out the two of each connection to a peer. A session has more of those the longer it finds its link.
 func goroutines(t *testing.T, n *rig.Node) int {
 	t.Helper()
 	match := regexp.MustCompile(`(?m)^go_goroutines (\d+)$`).FindSubmatch(askAdmin(t, n, "/metrics"))
@@ -58,6 +60,13 @@ func goroutines(t *testing.T, n *rig.Node) int {
 	}
 	count, err := strconv.Atoi(string(match[1]))
 	must(t, err)
+	var view adminapi.Links
+	must(t, json.Unmarshal(askAdmin(t, n, adminapi.LinksPath), &view))
+	for _, link := range view.Links {
+		if link.Node == n.Name {
+			count -= 2 * link.Connections
+		}
+	}
 	return count
 }
 

@@ -303,9 +303,9 @@ func TestFiveNodesUnderEveryFault(t *testing.T) {
 	}
 }
 
-// spareGoroutines covers a connection or two with each peer, over which a node
+// spareGoroutines covers a session with each peer, over which a node
 // goes on asking about the states of dead letters and names.
-const spareGoroutines = 40
+const spareGoroutines = 30
 
 // This test is not parallel, so that every goroutine in the process is its own.
 func TestClosedNodesLeaveNoGoroutine(t *testing.T) {

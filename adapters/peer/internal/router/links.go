@@ -146,7 +146,7 @@ func describe(l *session.Link) peering.LinkStatus {
 	s, figures := peering.LinkStatus{Peer: l.Peer, Address: plan.Address, Since: status.Since, Declared: 8 * plan.Rate}, status.Last
 	switch {
 	case status.Session != nil:
-		s.Up, s.Protocol, figures = true, 2, status.Session.Figures()
+		s.Up, s.Protocol, s.Connections, figures = true, 2, status.Session.Connections(), status.Session.Figures()
 	case status.Legacy:
 		s.Up, s.Protocol = true, 1
 	case status.Err != nil:

@@ -134,6 +134,13 @@ func (s *Session) Figures() Figures {
 	return s.meter.figures()
 }
 
+// Connections returns how many it has.
+func (s *Session) Connections() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.conns)
+}
+
 // dispatch has the least busy connection send the next record. It needs the lock.
 func (s *Session) dispatch() {
 	if !s.pending || s.filling {
@@ -174,6 +181,8 @@ func (s *Session) add(c *conn, roundTrip time.Duration) bool {
 	if len(s.conns) == 0 {
 		s.meter.begin(s.Link.plan.Load().Rate, roundTrip, time.Now())
 	}
+	// An idle session has no other way to find that its first handshake was merely held up.
+	s.meter.least[0] = min(s.meter.least[0], roundTrip)
 	// The first record of the side that dialled shows that its hello was no replay.
 	c.session, c.called.L, c.speak = s, &s.mu, c.dialled
 	s.conns = append(s.conns, c)
