@@ -26,6 +26,8 @@ type Update struct {
 	Broker string `json:"broker"`
 	Family string `json:"family,omitempty"`
 	Serial int64  `json:"serial,omitempty"`
+	// Until is when a replicated name's update is forgotten, by this node's clock.
+	Until time.Time `json:"until,omitzero"`
 }
 
 // NameVersion is the last change of a replicated name, on its home and on the nodes with a replica.

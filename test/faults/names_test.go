@@ -186,6 +186,33 @@ func TestALostReplicaOfANameIsMadeAgain(t *testing.T) {
 	}
 }
 
+func TestTheIDOfAnUpdateEndsOnTimeThoughItsNameMoves(t *testing.T) {
+	t.Parallel()
+	rig.FakeClock(t, func(t *testing.T) {
+		manifests := func(home string) string { return rig.Broker(replicated, "retention: 1h", "states: model="+home) }
+		r := &registry{t: t, Cluster: rig.Start(t, rig.Options{Nodes: []string{"a", "b", "c"}, Manifests: manifests("a")})}
+		r.publish("a", "x", "first")
+		_, other := r.keeper()
+		// Idle nodes cost time to simulate.
+		sleep := func(long time.Duration) {
+			for _, n := range r.Nodes {
+				n.Stop()
+			}
+			rig.Sleep(long)
+			startAll(r.Cluster)
+			rig.Sleep(10 * time.Second)
+		}
+		sleep(50 * time.Minute)
+		r.Reload(manifests(other.Name))
+		rig.Sleep(time.Minute)
+		before := len(other.Disk.Contents().Tables["updates"])
+		sleep(15 * time.Minute)
+		if after := len(other.Disk.Contents().Tables["updates"]); before == 0 || after != before-1 {
+			t.Errorf("the new home remembered %d updates, and after the first one's retention %d", before, after)
+		}
+	})
+}
+
 func TestAnEmptyHomeWaitsForTheNodeThatMayHaveItsNames(t *testing.T) {
 	t.Parallel()
 	rig.FakeClock(t, func(t *testing.T) {

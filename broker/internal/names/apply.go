@@ -176,8 +176,12 @@ func (u Update) conflictWith(current *record.Ref) *ConflictError {
 
 // remember has a repeat of an update recognised.
 func (s *Service) remember(tx *ledger.Tx, id string, u record.Update) {
+	due := cmp.Or(u.Until, s.forgetAt(u.Broker))
+	if u.Family != "" {
+		u.Until = due.Round(time.Second)
+	}
 	tx.Put(record.Updates, id, record.JSON(u))
-	tx.SetTimer(record.UpdateTimers, ledger.Timer{Due: s.forgetAt(u.Broker), Subject: id, Value: string(record.OwnedBy(u.Broker))})
+	tx.SetTimer(record.UpdateTimers, ledger.Timer{Due: due, Subject: id, Value: string(record.OwnedBy(u.Broker))})
 }
 
 // ForgetUpdates deletes the ids of updates that are too old to be repeated.

@@ -145,10 +145,16 @@ func (s *Service) lockVersions(ctx context.Context, rows []string, change func(*
 	return s.Ledger.Commit(&tx)
 }
 
-// changes are versions by their rows, and the serials of applied updates by their ids.
+// changes are versions by their rows, and applied updates by their ids.
 type changes struct {
 	Versions map[string]*record.NameVersion `json:"versions,omitempty"`
-	Updates  map[string]int64               `json:"updates,omitempty"`
+	Updates  map[string]appliedUpdate       `json:"updates,omitempty"`
+}
+
+type appliedUpdate struct {
+	Serial int64 `json:"serial"`
+	// Left is how much longer it is remembered. If each copy began afresh, the ids of a name that moves often would never go.
+	Left time.Duration `json:"left"`
 }
 
 func (c changes) rows() []string { return slices.Collect(maps.Keys(c.Versions)) }
@@ -172,7 +178,7 @@ type cursor struct {
 // page returns the next of a family's changes that have at least the serial since, or are unconfirmed.
 func (s *Service) page(ctx context.Context, f family, since int64, from cursor) (c changes, next cursor, err error) {
 	const mostUpdates, mostRead = 4096, 100_000
-	c, next = changes{Versions: map[string]*record.NameVersion{}, Updates: map[string]int64{}}, cursor{InUpdates: true, Done: from.InUpdates}
+	c, next = changes{Versions: map[string]*record.NameVersion{}, Updates: map[string]appliedUpdate{}}, cursor{InUpdates: true, Done: from.InUpdates}
 	if !from.InUpdates {
 		ids := 0
 		err = s.eachOf(ctx, record.NameVersions, f.key, from.After, func(row queue.Row) error {
@@ -192,7 +198,9 @@ func (s *Service) page(ctx context.Context, f family, since int64, from cursor) 
 		// An update that is not replicated may have no value at all.
 		var u record.Update
 		if json.Unmarshal(row.Value, &u) == nil && u.Family == f.key && u.Serial >= since {
-			c.Updates[row.Key] = u.Serial
+			if left := time.Until(cmp.Or(u.Until, s.forgetAt(f.ID))); left > 0 {
+				c.Updates[row.Key] = appliedUpdate{u.Serial, left}
+			}
 		}
 		if read++; len(c.Updates) == mostUpdates || read == mostRead {
 			next = cursor{InUpdates: true, After: row.Key}
@@ -241,11 +249,11 @@ func (s *Service) merge(ctx context.Context, f family, c changes, asHome bool) e
 		return err
 	}
 	tx := ledger.Tx{AllowWhenFull: true}
-	for id, serial := range c.Updates {
+	for id, u := range c.Updates {
 		if known, err := s.Ledger.Has(ctx, record.Updates, id); err != nil {
 			return err
 		} else if !known {
-			s.remember(&tx, id, record.Update{Broker: f.ID, Family: f.key, Serial: serial})
+			s.remember(&tx, id, record.Update{Broker: f.ID, Family: f.key, Serial: u.Serial, Until: time.Now().Add(u.Left)})
 		}
 	}
 	return s.Ledger.Commit(&tx)
