@@ -78,6 +78,7 @@ func New(config dataplane.Config) dataplane.Node {
 		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers,
 		Placer: places, DeadLetters: deadLetters, Report: reporter, Takeover: config.Takeover,
 	}
+	transfers.Keepers = replicas.Keepers
 	rebuilder := &rebuild.Service{Ledger: store, Payloads: payloads, Names: named, Report: reporter, SetAside: config.SetAside}
 	drains := &drain.Service{
 		Self: self, Peers: peers, Router: router, Ledger: store, Payloads: payloads, Space: room, Transfers: transfers,

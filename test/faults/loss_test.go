@@ -19,6 +19,28 @@ func replicasOn(n *rig.Node) int { return len(n.Disk.Contents().Tables["replicas
 
 func smallAndLarge(number int) int { return 100 + number%2*100_000 }
 
+func TestALostPayloadComesBackFromAReplicaThatASecondChoiceTook(t *testing.T) {
+	t.Parallel()
+	rig.FakeClock(t, func(t *testing.T) {
+		l := newLedger(t, each(5000))
+		c := rig.Start(t, rig.Options{Nodes: []string{"a", "b", "c", "far"}, Stopped: true,
+			Manifests: rig.Broker(replicated, smallStates) + rig.Trigger("only", "", rig.Subscribe(t, l.sink).URL, "node: far")})
+		a := c.Node("a")
+		startAll(c)
+		// The nodes that are asked first are in reach, and have no store.
+		c.Node("far").Disk.SetDown(true)
+		c.Node("b").Disk.SetDown(true)
+		l.send(a, "one", 0)
+		rig.Sleep(time.Minute)
+		if states := a.Disk.Contents().States; len(states) != 1 || !a.Disk.Damage(states[0].ID, 10) {
+			t.Fatalf("node a has the states %v", states)
+		}
+		c.Node("far").Disk.SetDown(false)
+		c.Node("b").Disk.SetDown(false)
+		l.awaitAll()
+	})
+}
+
 func TestALostReplicaIsMadeAgain(t *testing.T) {
 	t.Parallel()
 	for name, comesBack := range map[string]bool{"its node is gone": false, "its node is back, empty": true} {

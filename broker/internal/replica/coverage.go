@@ -81,6 +81,18 @@ func (c *coverage) heard(name string, afresh bool) {
 	}
 }
 
+// heardLately returns the keepers that have not fallen silent.
+func (c *coverage) heardLately() (names []string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for name, k := range c.keepers {
+		if time.Since(k.heard) < c.patience {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
 // asked notes that a node has a replica. It reports whether another node has taken its place.
 func (c *coverage) asked(id, name string, resigns bool) (replaced bool) {
 	c.edit(id, func(cl *claim) {

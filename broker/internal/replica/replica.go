@@ -121,6 +121,9 @@ func (s *Service) Hosts(preferred string) []string {
 	return hosts
 }
 
+// Keepers returns the nodes that keep replicas for this one.
+func (s *Service) Keepers() []string { return s.coverage.heardLately() }
+
 // Prepare marks a new delivery as replicated. After the commit, Send gives out the result.
 func (s *Service) Prepare(tx *ledger.Tx, r *routing.Route, d *record.Delivery) Pending {
 	d.ReplicaID = record.NewID()

@@ -63,6 +63,10 @@ func (m *Manager) OtherCopies(ref record.Ref) []string {
 // fromAnySource tries the other copies, and then the global store, until one serves.
 // The state is gone only if all say so.
 func (m *Manager) fromAnySource(ref record.Ref, try func(source string) error) error {
+	if m.Keepers != nil {
+		// A Ref names only the node that was meant to get its replica, and another may have had to take it.
+		ref.Copies = slices.Concat(ref.Copies, m.Keepers())
+	}
 	sources := m.OtherCopies(ref)
 	if m.Global != nil {
 		sources = append(sources, globalSource)

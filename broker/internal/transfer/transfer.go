@@ -40,6 +40,8 @@ type Manager struct {
 	Background *group.Group
 	// Carrying is told of each transfer, as in dataplane.Config.
 	Carrying func(peer string, size int64) (done func())
+	// Keepers, if set, returns the nodes that keep replicas for this one.
+	Keepers func() []string
 
 	mu  sync.Mutex
 	all map[key]*transfer
