@@ -106,8 +106,12 @@ func (r *run) leftovers(allowed []string) (problems []problem) {
 			leak(nil, "%d states, such as %+v", len(contents.States), contents.States[0])
 		}
 		// The rows that a node may still remember count as used.
-		const termSize = 512
-		if used := h.node.Used(); used > int64(len(contents.Tables["name-terms"]))*termSize && allowed == nil {
+		const rowOverhead = 256
+		var terms int64
+		for _, row := range contents.Tables["name-terms"] {
+			terms += int64(len(row.Key)+len(row.Value)) + rowOverhead
+		}
+		if used := h.node.Used(); used > terms && allowed == nil {
 			leak(nil, "%d bytes counted as used", used)
 		}
 	}
