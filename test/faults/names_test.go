@@ -186,6 +186,24 @@ func TestALostReplicaOfANameIsMadeAgain(t *testing.T) {
 	}
 }
 
+func TestAKeeperThatLosesItsStoreGetsAllNamesAgainAtOnce(t *testing.T) {
+	t.Parallel()
+	rig.FakeClock(t, func(t *testing.T) {
+		const count = 40
+		r := startRegistry(t, rig.Options{})
+		for i := range count {
+			r.publish("a", strconv.Itoa(i), "first")
+		}
+		keeper, _ := r.keeper()
+		destroy(t, keeper)
+		keeper.Start()
+		rig.Sleep(15 * time.Second)
+		if kept := len(keeper.Disk.Contents().Tables["name-versions"]); kept != count {
+			t.Errorf("node %s has %d of %d names", keeper.Name, kept, count)
+		}
+	})
+}
+
 func TestTheIDOfAnUpdateEndsOnTimeThoughItsNameMoves(t *testing.T) {
 	t.Parallel()
 	rig.FakeClock(t, func(t *testing.T) {

@@ -61,11 +61,13 @@ func (s *Service) Publish(ctx context.Context, brokerID, home string, updates []
 		return fmt.Errorf("the home of %q: %w", updates[0].Name, &peering.UnreachableError{Node: home})
 	}
 	p := publication{Broker: brokerID}
+	var stateIDs []string
 	for _, u := range updates {
 		if u.Version != nil {
 			if err := s.Transfers.Push(ctx, *u.Version, home, transfer.Push{Reply: reply, Broker: brokerID}); err != nil {
 				return err
 			}
+			stateIDs = append(stateIDs, u.Version.ID)
 			version := *u.Version
 			version.Node, version.Copies, u.Version = home, []string{s.Self}, &version
 		}
@@ -82,7 +84,8 @@ func (s *Service) Publish(ctx context.Context, brokerID, home string, updates []
 		answer.Conflict.Row = rowOf(brokerID, answer.Conflict.Name)
 		return answer.Conflict
 	case answer.Missing != "" && err == nil:
-		return s.Transfers.Lacks(home, answer.Missing)
+		// As in send, the home may lack the others too.
+		return s.Transfers.Lacks(home, append(stateIDs, answer.Missing)...)
 	}
 	return err
 }

@@ -136,8 +136,10 @@ func (s *Service) sendToAny(ctx context.Context, f family, t *record.NameTerm, c
 func (s *Service) send(ctx context.Context, f family, a authority, host string, c changes) (run string, _ error) {
 	var all errgroup.Group
 	all.SetLimit(16)
+	var stateIDs []string
 	for _, v := range c.Versions {
 		if v.Version != nil {
+			stateIDs = append(stateIDs, v.Version.ID)
 			all.Go(func() error { return s.Transfers.Push(ctx, *v.Version, host, transfer.Push{Reply: true, Broker: f.ID}) })
 		}
 	}
@@ -146,7 +148,8 @@ func (s *Service) send(ctx context.Context, f family, a authority, host string, 
 	}
 	answer, err := OpReplicate.Call(ctx, s.Peers, host, replication{a, c})
 	if err == nil && answer.Missing != "" {
-		err = s.Transfers.Lacks(host, answer.Missing)
+		// It names only the first that it lacks. Sent again one at a time, they would never all be there together.
+		err = s.Transfers.Lacks(host, append(stateIDs, answer.Missing)...)
 	}
 	return answer.Run, cmp.Or(err, s.heed(ctx, a, answer.verdict))
 }
