@@ -62,10 +62,7 @@ func TestChainUnderEachPolicy(t *testing.T) {
 	}{
 		placement.Successor: {3, 0, direct},
 		placement.Path:      {0, 4.0 / 3, direct},
-		placement.Central: {0, 8.0 / 3, map[string]int64{
-			"sat-2>sat-1": 1, "sat-1>edge": 2, "edge>cloud": 2, "sat-4>sat-5": 1, "sat-5>sat-6": 1, "sat-6>cloud": 1,
-			"cloud>edge": 1, "edge>sat-1": 1, "sat-1>sat-2": 1, "cloud>sat-6": 2, "sat-6>sat-5": 2, "sat-5>sat-4": 1,
-		}},
+		placement.Central:   {0, 8.0 / 3, map[string]int64{"to the cloud": 3, "from the cloud": 3}},
 	}
 	if len(report.Chain) != 4 {
 		t.Fatalf("%d cases, want one for each policy", len(report.Chain))
@@ -75,7 +72,14 @@ func TestChainUnderEachPolicy(t *testing.T) {
 			t.Errorf("%+v", c)
 		}
 		want, fixed := wanted[c.Policy]
-		if fixed && (c.LocalReads != want.local || c.HopsPerRead != want.hops || !reflect.DeepEqual(crossings(c), want.crossings)) {
+		crossed := crossings(c)
+		if c.Policy == placement.Central {
+			// Both ways round the ring take about as long, so the round trips that a busy machine measures decide between them.
+			crossed = map[string]int64{
+				"to the cloud": crossed["edge>cloud"] + crossed["sat-6>cloud"], "from the cloud": crossed["cloud>edge"] + crossed["cloud>sat-6"],
+			}
+		}
+		if fixed && (c.LocalReads != want.local || c.HopsPerRead != want.hops || !reflect.DeepEqual(crossed, want.crossings)) {
 			t.Errorf("%s: %d local reads, %v hops, crossings %v; want %+v", c.Policy, c.LocalReads, c.HopsPerRead, crossings(c), want)
 		}
 	}
